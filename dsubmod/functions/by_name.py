@@ -1,0 +1,211 @@
+"""Build a set function from a name and plain parameters, for commands and workflow files.
+
+The tables here also make the command's help, so importing this module loads no NumPy.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import dsubmod
+
+if TYPE_CHECKING:
+    from dsubmod.functions.base import SetFunction
+
+
+class Parameter(NamedTuple):
+    """What a parameter accepts. ``"values"`` is one value per item: a column or a .npy file."""
+
+    kind: Literal["number", "count", "text", "path", "values"]
+    help: str
+
+
+class Family(NamedTuple):
+    """A public class, and the parameters that it takes and cannot do without."""
+
+    class_name: str
+    takes: tuple[str, ...]
+    needs_one_of: tuple[str, ...] = ()
+
+
+PARAMETERS = {
+    "metric": Parameter("text", "cosine (default), euclidean or dot"),
+    "gamma": Parameter("number", "euclidean similarity is exp(-gamma * distance)"),
+    "kernel": Parameter("path", "a stored kernel to use in place of the metric"),
+    "n_neighbors": Parameter("count", "define the function on a kernel of N nearest neighbours"),
+    "represented": Parameter("path", "vectors to represent, if not the items themselves"),
+    "weights": Parameter("values", "a weight per represented item, concept or feature"),
+    "query": Parameter("path", "vectors (or concepts) that the picks should resemble"),
+    "private": Parameter("path", "vectors (or concepts) that the picks should avoid"),
+    "query_kernel": Parameter("path", "items x queries similarities, in place of the query"),
+    "private_kernel": Parameter("path", "items x private similarities, in place of the vectors"),
+    "eta": Parameter("number", "how much the query counts"),
+    "nu": Parameter("number", "how much the private set counts"),
+    "lam": Parameter("number", "graph cut's penalty on similar picks"),
+    "ridge": Parameter("number", "added to the log-determinant kernel's diagonal"),
+    "alpha": Parameter("number", "the share at which saturated coverage saturates"),
+    "concave": Parameter("text", "sqrt, log or inverse"),
+    "scores": Parameter("values", "the modular function's score per item"),
+    "clusters": Parameter("values", "sum the function over the clusters with these labels"),
+    "n_clusters": Parameter("count", "sum the function over N k-means clusters"),
+    "quality": Parameter("values", "add each pick's score to the function's value"),
+    "quality_weight": Parameter("number", "multiplies the quality scores (default 1)"),
+}
+
+_SIMILARITY = ("metric", "gamma", "kernel", "n_neighbors")
+_QUERY = ("query", "query_kernel")
+_PRIVATE = ("private", "private_kernel", "nu")
+_CONCEPTS = ("weights", "query", "private")
+_ANY_FUNCTION = ("clusters", "n_clusters", "quality", "quality_weight")
+
+FUNCTIONS = {
+    "facility-location": Family(
+        "FacilityLocation", (*_SIMILARITY, "represented", "weights", *_QUERY, "eta", *_PRIVATE)
+    ),
+    "facility-location-query": Family(
+        "FacilityLocationQuery", ("metric", "gamma", *_QUERY, "eta"), _QUERY
+    ),
+    "graph-cut": Family("GraphCut", (*_SIMILARITY, "lam", "represented", *_QUERY, *_PRIVATE)),
+    "log-determinant": Family("LogDeterminant", (*_SIMILARITY, "ridge", *_QUERY, "eta", *_PRIVATE)),
+    "concave-over-modular": Family(
+        "ConcaveOverModular", ("metric", "gamma", *_QUERY, "concave", "eta"), _QUERY
+    ),
+    "set-cover": Family("SetCover", _CONCEPTS),
+    "probabilistic-set-cover": Family("ProbabilisticSetCover", _CONCEPTS),
+    "feature-based": Family("FeatureBased", ("concave", "weights")),
+    "disparity-sum": Family("DisparitySum", ("metric", "kernel")),
+    "disparity-min": Family("DisparityMin", ("metric", "kernel")),
+    "disparity-min-sum": Family("DisparityMinSum", ("metric", "kernel")),
+    "saturated-coverage": Family("SaturatedCoverage", (*_SIMILARITY, "alpha")),
+    "modular": Family("Modular", ("scores",), ("scores",)),
+}
+
+
+def check_function(name: str, parameters: Mapping[str, Any]) -> Family:
+    """Check a function's name and its parameters' names and types, without opening a file.
+
+    A parameter that is None counts as not given.
+    """
+    family = FUNCTIONS.get(str(name).replace("_", "-"))
+    if family is None:
+        raise ValueError(f"unknown function {name!r}; {_suggest(str(name), FUNCTIONS)}")
+    given = {key: value for key, value in parameters.items() if value is not None}
+    allowed = (*family.takes, *_ANY_FUNCTION)
+    for key, value in given.items():
+        if key not in PARAMETERS:
+            raise ValueError(f"{name} has no parameter {key!r}; {_suggest(key, allowed)}")
+        if key not in allowed:
+            takers = ", ".join(other for other, entry in FUNCTIONS.items() if key in entry.takes)
+            raise ValueError(f"{name} does not take {key}; leave it out, or use one of: {takers}")
+        _check_type(key, value)
+    if family.needs_one_of and not given.keys() & set(family.needs_one_of):
+        raise ValueError(f"{name} needs {' or '.join(family.needs_one_of)}")
+    if "clusters" in given and "n_clusters" in given:
+        raise ValueError("give clusters or n_clusters, not both")
+    if "quality_weight" in given and "quality" not in given:
+        raise ValueError("quality_weight needs quality, the scores that it multiplies")
+    return family
+
+
+def build_function(name: str, data: Any, **parameters: Any) -> SetFunction:
+    """Build the function called `name` on `data`, which may be None if a kernel is given.
+
+    `clusters` or `n_clusters` wraps it in ``Clustered``; `quality` then adds a ``Modular`` term.
+    """
+    from dsubmod.data import open_ground_set
+
+    family = check_function(name, parameters)
+    given = {key: value for key, value in parameters.items() if value is not None}
+    ground = None if data is None else open_ground_set(data)
+    for key, value in given.items():
+        if PARAMETERS[key].kind == "values":
+            given[key] = read_values(value, ground, key)
+        elif family.takes == _CONCEPTS and key in _CONCEPTS:
+            given[key] = _read_concepts(value, key)
+    clusters, n_clusters, quality, weight = (given.pop(key, None) for key in _ANY_FUNCTION)
+
+    if "scores" in given:
+        function = dsubmod.Modular(given["scores"], data=ground)
+    else:
+        function = getattr(dsubmod, family.class_name)(ground, **given)
+    if clusters is not None or n_clusters is not None:
+        function = dsubmod.Clustered(function, labels=clusters, n_clusters=n_clusters)
+    if quality is not None:
+        scores = dsubmod.Modular(quality, data=ground)
+        function = function + (scores if weight is None else weight * scores)
+    return function
+
+
+def read_values(spec: Any, ground: Any, name: str) -> Any:
+    """Return the values that `spec` names: a .npy file's, or a column's of `ground`.
+
+    Anything but a name is returned as it is.
+    """
+    if not isinstance(spec, str | os.PathLike):
+        return spec
+    spec = os.fspath(spec)
+    if spec.lower().endswith(".npy"):
+        return _load_vector(spec, name)
+    if ground is None:
+        raise ValueError(f"{name}: there is no data to hold a column {spec!r}; give a .npy file")
+    try:
+        return ground.column(spec)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+
+
+def _read_concepts(spec: Any, name: str) -> Any:
+    if not isinstance(spec, str | os.PathLike):
+        return spec
+    spec = os.fspath(spec)
+    if spec.lower().endswith(".npy"):
+        return _load_vector(spec, name)
+    try:
+        return [int(concept) for concept in spec.split(",")]
+    except ValueError:
+        raise ValueError(
+            f"{name} must be concept numbers such as 0,4,7 or a .npy file of them, not {spec!r}"
+        ) from None
+
+
+def _load_vector(url: str, name: str) -> Any:
+    import numpy as np
+
+    if "://" in url:
+        from fsspec import open as open_file
+    else:
+        open_file = open
+    try:
+        with open_file(url, "rb") as file:
+            values = np.lib.format.read_array(file, allow_pickle=False)
+    except FileNotFoundError:
+        raise ValueError(f"{name}: {url} does not exist") from None
+    except ValueError as error:
+        raise ValueError(f"{name}: {url} is not a .npy file of numbers or text: {error}") from None
+    if values.ndim != 1:
+        raise ValueError(f"{name}: {url} must hold a 1-D array, not one of shape {values.shape}")
+    return values
+
+
+def _check_type(name: str, value: Any) -> None:
+    kind = PARAMETERS[name].kind
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if kind == "number" and not (is_number and math.isfinite(value)):
+        raise ValueError(f"{name} must be a finite number, not {value!r}")
+    if kind == "count" and not (is_number and isinstance(value, int) and value >= 1):
+        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+    if kind == "text" and not isinstance(value, str):
+        raise ValueError(f"{name} must be text ({PARAMETERS[name].help}), not {value!r}")
+    if kind in ("path", "values") and isinstance(value, int | float | dict):
+        wanted = "a path" if kind == "path" else "a column's name or a .npy file"
+        raise ValueError(f"{name} must be {wanted}, not {value!r}")
+
+
+def _suggest(word: str, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    close = get_close_matches(word.lower(), choices, n=1)
+    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(choices)}"
