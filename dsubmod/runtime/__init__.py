@@ -1,0 +1,33 @@
+"""The one place that runs tasks: on a Dask client or on Dask's threads.
+
+`runner` maps functions over tasks, through `threads` or `cluster`; `scratch` holds the arrays that
+tasks hand to each other, in the format of `arrayfile`; `resume` skips tasks that a checkpoint
+holds; `clients` starts and joins clusters. Importing this package imports no Dask.
+"""
+
+from dsubmod.runtime.arrayfile import Arrays
+from dsubmod.runtime.clients import connect, local_client
+from dsubmod.runtime.errors import ClusterError, DamagedFileError
+from dsubmod.runtime.progress import progress_bar
+from dsubmod.runtime.resources import available_memory, cpu_count, format_bytes
+from dsubmod.runtime.resume import count_tasks
+from dsubmod.runtime.runner import Runner
+from dsubmod.runtime.scratch import Scratch
+from dsubmod.runtime.threads import heartbeat, in_threads
+
+__all__ = [
+    "Arrays",
+    "ClusterError",
+    "DamagedFileError",
+    "Runner",
+    "Scratch",
+    "available_memory",
+    "connect",
+    "count_tasks",
+    "cpu_count",
+    "format_bytes",
+    "heartbeat",
+    "in_threads",
+    "local_client",
+    "progress_bar",
+]

@@ -1,0 +1,142 @@
+"""Clients that dsubmod owns: of a local cluster, or of a scheduler that is running already."""
+
+import logging
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from dsubmod.runtime.errors import ClusterError
+
+_LOOPBACK = "127.0.0.1"
+
+_LOCAL_SETTINGS = {
+    # Nobody looks at these pages and profiles, and they cost start-up time and the GIL.
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    # Tasks keep their data in scratch, so spilling or pausing could free nothing.
+    "distributed.worker.memory.target": False,
+    "distributed.worker.memory.spill": False,
+    "distributed.worker.memory.pause": False,
+    # Tasks are long and few: one that waits behind another leaves a worker idle at the end.
+    "distributed.scheduler.worker-saturation": 1.0,
+    "distributed.nanny.pre-spawn-environ": {
+        "OMP_NUM_THREADS": 1,
+        "MKL_NUM_THREADS": 1,
+        "OPENBLAS_NUM_THREADS": 1,
+        "NUMBA_NUM_THREADS": 1,
+        # Dask's own malloc setting makes every temporary array fault its pages in again.
+        "MALLOC_MMAP_THRESHOLD_": 32 << 20,
+        "MALLOC_TRIM_THRESHOLD_": 128 << 20,
+    },
+}
+
+
+@contextmanager
+def local_client(n_workers: int, memory_limit: int | str | None = None) -> Iterator[Any]:
+    """Start single-threaded worker processes on loopback, and yield a client of theirs.
+
+    Parameters
+    ----------
+    n_workers : int
+    memory_limit : int or str, optional
+        Per worker, such as ``"2GB"``. By default an equal share of the machine's memory.
+    """
+    if isinstance(n_workers, bool) or not isinstance(n_workers, int) or n_workers < 1:
+        raise ValueError(f"workers must be a whole number of at least 1, not {n_workers!r}")
+
+    import dask.config
+    from distributed import Client, LocalCluster
+    from distributed.system import MEMORY_LIMIT
+
+    limit = MEMORY_LIMIT // n_workers if memory_limit is None else parse_memory(memory_limit)
+    with dask.config.set(_LOCAL_SETTINGS), _environment_restored():
+        cluster = LocalCluster(
+            n_workers=n_workers,
+            threads_per_worker=1,
+            memory_limit=limit,
+            host=_LOOPBACK,
+            dashboard_address=None,
+            worker_dashboard_address=f"{_LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+            silence_logs=logging.CRITICAL,
+        )
+    with cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@contextmanager
+def connect(
+    address: str | None = None,
+    scheduler_file: str | os.PathLike | None = None,
+    *,
+    security: Any = None,
+    timeout: float = 30.0,
+) -> Iterator[Any]:
+    """Yield a client of the scheduler at `address`, or of the one that wrote `scheduler_file`.
+
+    TLS follows `security`, or else Dask's configuration. `timeout` is in seconds.
+    """
+    if (address is None) == (scheduler_file is None):
+        raise ValueError("give either a scheduler's address or its scheduler file")
+
+    from distributed import Client
+
+    if scheduler_file is not None:
+        address = _read_address(os.fspath(scheduler_file), timeout)
+    try:
+        client = Client(address, security=security, timeout=timeout, set_as_default=False)
+    except (OSError, RuntimeError, TypeError) as error:  # the last two: TLS on one side only
+        reason = " ".join(str(error.__cause__ or error).split())
+        raise ClusterError(
+            f"cannot connect to the scheduler at {address} ({reason}); "
+            "check the address and the TLS settings"
+        ) from error
+    with client:
+        yield client
+
+
+def parse_memory(size: int | str) -> int:
+    """Return the bytes in a size such as ``"2GB"``."""
+    from dask.utils import parse_bytes
+
+    try:
+        n_bytes = parse_bytes(size)
+    except (ValueError, AttributeError):
+        n_bytes = 0
+    if n_bytes < 100e6:
+        raise ValueError(f"a worker's memory must be a size from 100MB, like '4GB', not {size!r}")
+    return n_bytes
+
+
+def _read_address(scheduler_file: str, timeout: float) -> str:
+    """Wait for a starting scheduler to write its file. Dask itself would wait for ever."""
+    import json
+
+    deadline = time.monotonic() + timeout
+    while True:
+        try:
+            with open(scheduler_file) as file:
+                return json.load(file)["address"]
+        except (OSError, ValueError, KeyError, TypeError):
+            if time.monotonic() > deadline:
+                raise ClusterError(
+                    f"no scheduler wrote its address to {scheduler_file} within {timeout:g} s; "
+                    "check the path, and that the scheduler is running"
+                ) from None
+            time.sleep(0.1)
+
+
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """Undo Dask's export of the workers' variables, which our later children would inherit."""
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        for variable in os.environ.keys() - before.keys():
+            del os.environ[variable]
+        os.environ.update(before)

@@ -1,0 +1,92 @@
+"""Choosing a place for scratch that is large enough and that the workers can see."""
+
+import errno
+import os
+import shutil
+import tempfile
+import uuid
+from contextlib import suppress
+
+from dsubmod.runtime.cluster import Cluster
+from dsubmod.runtime.locations import absolute, is_remote
+from dsubmod.runtime.resources import available_memory, format_bytes
+from dsubmod.runtime.scratch import FolderScratch, MemoryScratch, Scratch, folder_scratch
+
+_SHARE_OF_MEMORY = 0.25
+_MARKER = "scratch"
+
+
+def open_scratch(
+    location: str | os.PathLike | None,
+    n_bytes: int,
+    near: str | None,
+    keep: bool,
+    cluster: Cluster | None,
+) -> Scratch:
+    """Create the scratch that `Runner.scratch` describes."""
+    if location is not None:
+        if not isinstance(location, str | os.PathLike):
+            raise TypeError(
+                f"{'checkpoint' if keep else 'scratch'} must be a path or URL, "
+                f"not {type(location).__name__}"
+            )
+        return _create(absolute(location), n_bytes, keep, cluster)
+    if cluster is None and n_bytes <= _SHARE_OF_MEMORY * available_memory():
+        return MemoryScratch()
+
+    places = [tempfile.gettempdir()]
+    if near is not None:
+        beside = absolute(near).rpartition("/")[0] or "/"
+        # Today's workers may share our temporary folder while those that join later do not.
+        places.insert(0 if cluster and not cluster.on_this_machine else 1, beside)
+    refusals = []
+    for place in places:
+        try:
+            return _create(place, n_bytes, False, cluster)
+        except (OSError, ValueError) as refusal:
+            refusals.append(refusal)
+    raise refusals[0]
+
+
+def _create(place: str, n_bytes: int, keep: bool, cluster: Cluster | None) -> FolderScratch:
+    argument = "checkpoint" if keep else "scratch"
+    url = place if keep else f"{place}/dsubmod-scratch-{uuid.uuid4().hex[:12]}"
+    scratch = folder_scratch(url, keep=keep)
+    try:
+        try:
+            scratch.create()
+            if not is_remote(url):
+                _check_room(url, n_bytes, argument)
+            scratch.write(_MARKER, {})
+        except OSError as error:
+            if error.errno == errno.ENOSPC:
+                raise
+            raise ValueError(
+                f"{argument}: cannot write to {place} ({error.strerror or error}); "
+                f"set {argument}= to a writable folder or URL"
+            ) from None
+        if cluster and (blind := cluster.find_unseen([scratch.path(_MARKER)])):
+            raise ValueError(
+                f"{argument}: worker {blind[0]} cannot see {place}; "
+                f"set {argument}= to a folder or URL that all workers share"
+            )
+    except BaseException:
+        if not keep:
+            scratch.remove()
+        raise
+    return scratch
+
+
+def _check_room(folder: str, n_bytes: int, argument: str) -> None:
+    held = 0  # a resumed job has written part of its files already
+    for entry in os.scandir(folder):
+        with suppress(FileNotFoundError):
+            held += entry.stat().st_size
+    free = shutil.disk_usage(folder).free
+    if free < n_bytes - held:
+        raise OSError(
+            errno.ENOSPC,
+            f"{argument}: the job needs {format_bytes(n_bytes - held)} in "
+            f"{os.path.dirname(folder)}, which has {format_bytes(free)} free; "
+            f"free some space, or choose another place with {argument}=",
+        )

@@ -1,0 +1,179 @@
+"""The runner: maps functions over tasks, and times the phases of a job."""
+
+import logging
+import os
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property, partial
+from typing import Any, Self
+
+from dsubmod.runtime import resume
+from dsubmod.runtime.cluster import Cluster, active_client
+from dsubmod.runtime.placement import open_scratch
+from dsubmod.runtime.progress import progress_bar
+from dsubmod.runtime.resources import available_memory, cpu_count
+from dsubmod.runtime.scratch import FolderScratch, Scratch
+from dsubmod.runtime.threads import inside_task, run_on_dask_threads
+
+logger = logging.getLogger("dsubmod")
+
+# Workers pause at 80% of their limit, and the interpreter with its libraries needs a part of that.
+_SHARE_FOR_TASKS = 0.5
+
+
+class Runner:
+    """Runs the tasks of one job.
+
+    Parameters
+    ----------
+    client : distributed.Client, optional
+        By default the active client, and without one Dask's threads in this process.
+    progress : bool, optional
+        Whether to show progress; by default on a terminal or in a notebook.
+
+    Attributes
+    ----------
+    timings : dict
+        Seconds by phase. Time in a nested phase counts for that phase alone.
+    """
+
+    def __init__(self, client: Any = None, progress: bool | None = None) -> None:
+        if client is None and not inside_task():
+            client = active_client()
+        self.client = client
+        self.progress = progress
+        self.distributed = client is not None
+        self.timings: dict[str, float] = {}
+        self._cluster = Cluster(client) if self.distributed else None
+        self._checkpoint: FolderScratch | None = None
+        self._phase: str | None = None
+        self._phase_start = 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        if self._cluster:
+            self._cluster.close()
+
+    @cached_property
+    def n_threads(self) -> int:
+        """How many tasks can run at once, as of the start of the job."""
+        if self._cluster:
+            return sum(worker.n_threads for worker in self._cluster.workers)
+        dask = sys.modules.get("dask")
+        return (dask and dask.config.get("num_workers", None)) or cpu_count()
+
+    @cached_property
+    def task_memory(self) -> int:
+        """The bytes that one task may use."""
+        if self._cluster:
+            per_thread = min(worker.memory / worker.n_threads for worker in self._cluster.workers)
+        else:
+            per_thread = available_memory() / self.n_threads
+        return int(_SHARE_FOR_TASKS * per_thread)
+
+    def check_workers(self, urls: Iterable[str | None] = ()) -> None:
+        """Wait for a worker, and check that all run this version and can see `urls`."""
+        if self._cluster and (blind := self._cluster.find_unseen([url for url in urls if url])):
+            raise ValueError(
+                f"worker {blind[0]} cannot see {blind[1]}; "
+                "put it on storage that all workers share, and give them its credentials"
+            )
+
+    def share(self, obj: Any) -> Any:
+        """Send a large argument once. In a task's tuple, the handle stands for `obj`."""
+        return self._cluster.share(obj) if self._cluster else obj
+
+    def map(
+        self,
+        phase: str,
+        func: Callable[..., Any],
+        tasks: Iterable[tuple],
+        *,
+        name: str | None = None,
+    ) -> list:
+        """Return ``[func(*task) for task in tasks]``, computed in parallel.
+
+        The first failure cancels the other tasks and is raised here. A task may run more than
+        once, so it must be deterministic and leave its arguments alone.
+
+        With `name`, which is unique within the job, `func` returns a dict of arrays, and inside a
+        checkpoint's `scratch` block the tasks that finished in an earlier run are skipped.
+        """
+        tasks = list(tasks)
+        if not tasks:
+            return []
+        start, n_reused = time.perf_counter(), 0
+        with self.phase(phase):
+            if name is None or self._checkpoint is None:
+                results = self._run(phase, func, tasks)
+            else:
+                recorded = [
+                    (resume.record_name(name, position, len(tasks), task), *task)
+                    for position, task in enumerate(tasks)
+                ]
+                resumable = partial(resume.run_or_reuse, func, self._checkpoint)
+                outcomes = self._run(phase, resumable, recorded)
+                results = [result for result, _ in outcomes]
+                n_reused = sum(reused for _, reused in outcomes)
+                resume.add_to_count(len(tasks) - n_reused, n_reused)
+        seconds = time.perf_counter() - start
+        label = name or phase
+        logger.info("%s: %d tasks (%d reused) in %.2f s", label, len(tasks), n_reused, seconds)
+        return results
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Add the time that the block takes to ``timings[name]``."""
+        outer = self._switch_phase(name)
+        try:
+            yield
+        finally:
+            self._switch_phase(outer)
+
+    @contextmanager
+    def scratch(
+        self,
+        location: str | os.PathLike | None = None,
+        *,
+        n_bytes: int,
+        near: str | None = None,
+        keep: bool = False,
+    ) -> Iterator[Scratch]:
+        """Yield room for `n_bytes` of arrays that every task can reach.
+
+        Parameters
+        ----------
+        location : path or URL, optional
+            Gets a unique subfolder, which is removed at the end. By default memory if threads run
+            the job and there is plenty, else the temporary folder or the folder that holds `near`.
+        keep : bool
+            Use `location` itself, as a checkpoint, and keep it.
+        """
+        scratch = open_scratch(location, n_bytes, near, keep, self._cluster)
+        outer = self._checkpoint
+        if scratch.keep and isinstance(scratch, FolderScratch):
+            self._checkpoint = scratch
+        try:
+            yield scratch
+        finally:
+            self._checkpoint = outer
+            if not scratch.keep:
+                scratch.remove()
+
+    def _run(self, phase: str, func: Callable[..., Any], tasks: Sequence[tuple]) -> list:
+        with progress_bar(phase, len(tasks), self.progress) as advance:
+            if self._cluster:
+                return self._cluster.map(phase, func, tasks, advance)
+            calls = [partial(func, *task) for task in tasks]
+            return run_on_dask_threads(calls, self.n_threads, advance)
+
+    def _switch_phase(self, name: str | None) -> str | None:
+        now, previous = time.perf_counter(), self._phase
+        if previous is not None:
+            self.timings[previous] = self.timings.get(previous, 0.0) + now - self._phase_start
+        self._phase, self._phase_start = name, now
+        return previous

@@ -1,0 +1,133 @@
+"""Work on this process's threads, and the flag that tells a running task to stop."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeVar
+
+from dsubmod.runtime.errors import TaskCancelled
+from dsubmod.runtime.resources import cpu_count
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class _TaskState(threading.local):
+    is_cancelled: Callable[[], bool] | None = None
+
+
+_task = _TaskState()
+
+
+def heartbeat() -> None:
+    """End the calling task if its run was cancelled. Cheap, and does nothing outside a task."""
+    is_cancelled = _task.is_cancelled
+    if is_cancelled is not None and is_cancelled():
+        raise TaskCancelled
+
+
+def inside_task() -> bool:
+    """Return whether this thread is running a task."""
+    return _task.is_cancelled is not None
+
+
+@contextmanager
+def task_scope(is_cancelled: Callable[[], bool]) -> Iterator[None]:
+    """Mark this thread as running a task, which `heartbeat` ends once `is_cancelled()`."""
+    outer, _task.is_cancelled = _task.is_cancelled, is_cancelled
+    try:
+        heartbeat()
+        yield
+    finally:
+        _task.is_cancelled = outer
+
+
+def in_threads(func: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Map `func`, which should release the GIL, over `items` on all cores.
+
+    Inside a task the cores are taken already, so the map is serial.
+    """
+    calls = [partial(func, item) for item in items]
+    if len(calls) < 2 or inside_task():
+        return _run_serially(calls)
+    with _cancellable_pool(cpu_count()) as (pool, guarded):
+        return list(pool.map(guarded, calls))
+
+
+def run_on_dask_threads(
+    calls: Sequence[Callable[[], Result]], n_threads: int, advance: Callable[[int], object]
+) -> list[Result]:
+    """Run `calls` with Dask's threaded scheduler and return their results in order."""
+    if inside_task():
+        return _run_serially(calls)
+
+    import dask.threaded
+
+    keys = [("dsubmod", position) for position in range(len(calls))]
+    report = (None, None, None, lambda *_: advance(1), None)  # Dask's "posttask" callback
+    with _cancellable_pool(n_threads) as (pool, guarded):
+        graph = {key: (partial(guarded, call),) for key, call in zip(keys, calls, strict=True)}
+        return list(dask.threaded.get(graph, keys, pool=pool, callbacks=[report], chunksize=1))
+
+
+def _run_serially(calls: Sequence[Callable[[], Result]]) -> list[Result]:
+    results = []
+    for call in calls:
+        heartbeat()
+        results.append(call())
+    return results
+
+
+@contextmanager
+def _cancellable_pool(n_threads: int) -> Iterator[tuple[ThreadPoolExecutor, Callable[..., Any]]]:
+    """Yield a pool and a wrapper for its calls, which are told to stop when the block ends."""
+    cancelled = threading.Event()
+
+    def guarded(call: Callable[[], Result]) -> Result:
+        with task_scope(cancelled.is_set):
+            return call()
+
+    pool = ThreadPoolExecutor(n_threads, thread_name_prefix="dsubmod")
+    with _single_threaded_blas:
+        interrupted = False
+        try:
+            yield pool, guarded
+        except BaseException as error:
+            interrupted = not isinstance(error, Exception)
+            raise
+        finally:
+            cancelled.set()
+            # Ctrl-C does not wait for a task that is between two heartbeats.
+            pool.shutdown(wait=not interrupted, cancel_futures=True)
+
+
+class _SingleThreadedBlas:
+    """Keeps BLAS at one thread while any pool runs.
+
+    Tasks fill the cores themselves, and so round as they do on a single-threaded worker. The limit
+    is process-wide, hence the count of users.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._n_users = 0
+        self._limits: Any = None
+
+    def __enter__(self) -> None:
+        from threadpoolctl import threadpool_limits
+
+        with self._lock:
+            if self._n_users == 0:
+                self._limits = threadpool_limits(1, user_api="blas")
+            self._n_users += 1
+
+    def __exit__(self, *exc_info: object) -> None:
+        with self._lock:
+            self._n_users -= 1
+            if self._n_users == 0:
+                self._limits.restore_original_limits()
+
+
+_single_threaded_blas = _SingleThreadedBlas()
