@@ -21,8 +21,6 @@ _LOCAL_SETTINGS = {
     "distributed.worker.memory.target": False,
     "distributed.worker.memory.spill": False,
     "distributed.worker.memory.pause": False,
-    # Tasks are long and few: one that waits behind another leaves a worker idle at the end.
-    "distributed.scheduler.worker-saturation": 1.0,
     "distributed.nanny.pre-spawn-environ": {
         "OMP_NUM_THREADS": 1,
         "MKL_NUM_THREADS": 1,
