@@ -8,7 +8,10 @@ from typing import Any
 
 __version__ = "0.1.0"
 
-_EXPORTS: dict[str, str] = {}
+_EXPORTS: dict[str, str] = {
+    "Selection": "functions.selection",
+    "load_selection": "functions.selection",
+}
 
 __all__ = sorted(_EXPORTS)
 

@@ -1,0 +1,242 @@
+"""The interface of a ground set, and the checks that all its kinds share."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from dsubmod.data.chunks import group_by_block, rows_per_chunk
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike, DTypeLike
+
+# A 2-D C-order ndarray, or a canonical scipy.sparse.csr_array (which has no type stubs).
+Rows: TypeAlias = Any
+
+
+class GroundSet:
+    """The items to select from: a matrix read by rows, with optional ids and columns.
+
+    A kind of ground set defines `_read`, and overrides what it can do better. Both `_read`
+    and `_take` return unchecked values in the source's own dtype.
+    """
+
+    sparse = False
+    url: str | None = None  # set if workers can read the rows themselves
+    has_ids = False
+    column_names: Sequence[str] = ()
+    notes: Sequence[str] = ()  # how a table was read, for the user
+
+    def __init__(self, name: str, shape: Sequence[int], dtype: DTypeLike) -> None:
+        check_matrix(name, shape, dtype)
+        self.name = name
+        self.n_items, self.n_features = int(shape[0]), int(shape[1])
+        self.block_rows = rows_per_chunk(4 * self.n_features)
+
+    def __len__(self) -> int:
+        return self.n_items
+
+    def __repr__(self) -> str:
+        return f"<ground set {self.url or self.name}: {self.n_items:,} x {self.n_features:,}>"
+
+    @property
+    def nbytes(self) -> int:
+        """The size of all rows as float32."""
+        return 4 * self.n_items * self.n_features
+
+    def read(self, start: int, stop: int, dtype: DTypeLike = np.float32) -> Rows:
+        """Rows `start` to `stop`, checked to be finite. The result may be a read-only view."""
+        stop = min(int(stop), self.n_items)
+        if start < 0:
+            raise ValueError(f"{self.name}: cannot read from row {start}")
+        start = min(int(start), stop)
+        return finite_rows(self._read(start, stop), dtype, self.name, range(start, stop))
+
+    def take(self, indices: ArrayLike, dtype: DTypeLike = np.float32) -> Rows:
+        """The rows at `indices`, in that order, checked to be finite."""
+        rows = self._checked(indices)
+        values = self._take(rows) if len(rows) else self._read(0, 0)
+        return finite_rows(values, dtype, self.name, rows)
+
+    def ids(self, indices: ArrayLike) -> np.ndarray:
+        """The ids of some items; their indices if the set has no ids."""
+        rows = self._checked(indices)
+        return self._values(None, rows) if self.has_ids else rows
+
+    def column(self, name: str, indices: ArrayLike | None = None) -> np.ndarray:
+        """A column kept beside the features, whole or at `indices`."""
+        if name not in self.column_names:
+            known = list_names(self.column_names) if self.column_names else "none"
+            raise ValueError(
+                f"{self.name} has no column {name!r} beside its features (it has: {known}); "
+                "if that was read as a feature, set it aside with --keep"
+            )
+        return self._values(name, None if indices is None else self._checked(indices))
+
+    def spans(self) -> Iterator[tuple[int, int]]:
+        """Row ranges that cover the set, each efficient to read and of modest size."""
+        step = self.block_rows
+        if not self.sparse:
+            step *= max(1, 4 * rows_per_chunk(4 * self.n_features) // step)
+        for start in range(0, self.n_items, step):
+            yield start, min(start + step, self.n_items)
+
+    def fingerprint(self) -> str:
+        """A token that changes when the data does."""
+        raise NotImplementedError
+
+    def staged(self, runner: Any, scratch: Any) -> GroundSet:
+        """This set in a form that the runner's workers can read for themselves."""
+        if self.url is not None or not runner.distributed:
+            return self
+        return self._stage(runner, scratch)
+
+    def _stage(self, runner: Any, scratch: Any) -> GroundSet:
+        from dsubmod.data.staging import stage_from_driver
+
+        return stage_from_driver(self, scratch)
+
+    def _read(self, start: int, stop: int) -> Rows:
+        raise NotImplementedError
+
+    def _take(self, indices: np.ndarray) -> Rows:
+        parts, order = [], []
+        for _, positions in group_by_block(indices, self.block_rows):
+            rows = indices[positions]
+            parts.append(self._read(int(rows[0]), int(rows[-1]) + 1)[rows - rows[0]])
+            order.append(positions)
+        return stack_rows(parts)[np.argsort(np.concatenate(order))]
+
+    def _values(self, column: str | None, indices: np.ndarray | None) -> np.ndarray:
+        """The values of a column, or with None of the ids."""
+        raise NotImplementedError
+
+    def _checked(self, indices: ArrayLike) -> np.ndarray:
+        rows = np.asarray(indices, dtype=np.int64).reshape(-1)
+        check_range(rows, self.n_items, self.name)
+        return rows
+
+
+def check_range(indices: np.ndarray, n_items: int, name: str) -> None:
+    outside = (indices < 0) | (indices >= n_items)
+    if outside.any():
+        raise ValueError(
+            f"{name}: item {indices[outside][0]} is out of range; the {n_items:,} items are "
+            f"numbered 0 to {n_items - 1}"
+        )
+
+
+def check_matrix(name: str, shape: Sequence[int], dtype: DTypeLike) -> None:
+    shape = tuple(shape)
+    if 0 in shape:
+        raise ValueError(f"{name} is empty (shape {shape}); give at least one item and feature")
+    if len(shape) != 2:
+        remedy = "reshape(-1, 1)" if len(shape) < 2 else "reshape(n_items, -1)"
+        raise ValueError(
+            f"{name} must be 2-D with one row per item, not of shape {shape}; try {remedy}"
+        )
+    if np.dtype(dtype).kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not {np.dtype(dtype)}; convert it first")
+
+
+def first_non_finite(values: np.ndarray) -> int | None:
+    """The flat position of the first NaN or infinity."""
+    # A sum takes half the time of isfinite and no memory; only overflow misleads it.
+    with np.errstate(over="ignore", invalid="ignore"):
+        if np.isfinite(values.sum()):
+            return None
+    finite = np.isfinite(values)
+    return None if finite.all() else int(finite.argmin())
+
+
+def describe_non_finite(value: float) -> str:
+    if np.isnan(value):
+        return "NaN"
+    return "an infinite value" if np.isinf(value) else f"{value:g}, too large for float32"
+
+
+def finite_rows(rows: Rows, dtype: DTypeLike, name: str, numbers: Any) -> Rows:
+    """`rows` as `dtype`, or an error that names the row by its entry in `numbers`."""
+    dense = isinstance(rows, np.ndarray)
+    with np.errstate(over="ignore"):
+        result = np.require(rows, dtype, "CAE") if dense else rows.astype(dtype, copy=False)
+    position = first_non_finite(result if dense else result.data)
+    if position is None:
+        return result
+    if dense:
+        row, column = divmod(position, rows.shape[1])
+        value = rows[row, column]
+    else:
+        row = int(np.searchsorted(rows.indptr, position, side="right")) - 1
+        column, value = rows.indices[position], rows.data[position]
+    raise ValueError(
+        f"{name}: row {numbers[row]}, column {column} holds {describe_non_finite(value)}; "
+        "remove or repair that row"
+    )
+
+
+def stack_rows(parts: Sequence[Rows]) -> Rows:
+    if len(parts) == 1:
+        return parts[0]
+    if isinstance(parts[0], np.ndarray):
+        return np.concatenate(parts)
+    import scipy.sparse
+
+    return scipy.sparse.vstack(parts, format="csr")
+
+
+def as_column(values: Any) -> np.ndarray:
+    """One value per item as bool, int64, uint64, float64 or text (object), as we store them."""
+    array = np.asarray(values)
+    if array.dtype.kind == "O" and array.ndim == 1:
+        if all(isinstance(value, str) for value in array):
+            return array
+        if all(isinstance(value, int | float | np.number | np.bool_) for value in array):
+            array = np.array(array.tolist())
+    kind = array.dtype.kind
+    if kind == "b" or array.dtype == np.uint64 or array.ndim != 1:
+        return array
+    if kind in "iuf":
+        return array.astype(np.float64 if kind == "f" else np.int64, copy=False)
+    return as_text(array)
+
+
+def as_text(values: np.ndarray) -> np.ndarray:
+    """Values as Python strings; a missing value is the empty string."""
+    if values.dtype.kind in "Mm":
+        values = values.astype(str)
+    text = np.empty(len(values), object)
+    text[:] = [_text(value) for value in values.tolist()]
+    return text
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    if value is None or (isinstance(value, float) and np.isnan(value)):
+        return ""
+    return str(value)
+
+
+def list_names(names: Sequence[str]) -> str:
+    """Names for a one-line message, the middle of a long list left out."""
+    shown = [repr(name if len(name) <= 40 else name[:37] + "...") for name in names]
+    return ", ".join(shown if len(shown) <= 8 else [*shown[:4], "...", *shown[-2:]])
+
+
+def digest(*parts: Any) -> str:
+    """A short hash of arrays and of other values with a stable repr."""
+    state = hashlib.sha256()
+    for part in parts:
+        if not isinstance(part, np.ndarray):
+            state.update(repr(part).encode())
+            continue
+        state.update(repr((part.shape, part.dtype.str)).encode())
+        step = rows_per_chunk(part[:1].nbytes)
+        for start in range(0, len(part), step):
+            block = np.ascontiguousarray(part[start : start + step])
+            state.update(repr(block.tolist()).encode() if block.dtype.kind == "O" else block.data)
+    return state.hexdigest()[:32]

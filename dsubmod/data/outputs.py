@@ -1,0 +1,227 @@
+"""Selections as files: CSV, TSV, JSON Lines, Parquet and .npy. See docs/formats.md."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import os
+import re
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+
+from dsubmod.data import storage
+from dsubmod.data.ground import as_column
+from dsubmod.data.manifest import Manifest, check_manifest, to_json
+
+Table = dict[str, np.ndarray]  # a 2-D entry holds a vector per row
+_FORMATS = {
+    ".csv": "csv",
+    ".tsv": "tsv",
+    ".jsonl": "jsonl",
+    ".ndjson": "jsonl",
+    ".parquet": "parquet",
+    ".pq": "parquet",
+    ".npy": "npy",
+}
+# What a spreadsheet would evaluate. Apostrophes in front count too, so that escaping is undone
+# exactly: '=1 is written as ''=1.
+_FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20])")
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
+
+
+def output_format(url: str) -> str:
+    extension = os.path.splitext(url)[1].lower()
+    if extension not in _FORMATS:
+        raise ValueError(f"{url}: a selection's file ends in .csv, .tsv, .jsonl, .parquet or .npy")
+    return _FORMATS[extension]
+
+
+def check_output(path: storage.PathLike, overwrite: bool = False) -> str:
+    """Refuse, before any work, a path that a selection cannot be saved to; return its URL."""
+    url = storage.absolute(path)
+    output_format(url)
+    if storage.is_folder(url):
+        raise ValueError(f"{url} is a folder; give the name of a file")
+    if storage.exists(url) and not overwrite:
+        raise ValueError(f"{url} exists; choose another name, or replace it with --overwrite")
+    if not storage.is_remote(url):
+        folder = os.path.dirname(url)
+        while not os.path.exists(folder):
+            folder = os.path.dirname(folder)
+        if not os.path.isdir(folder) or not os.access(folder, os.W_OK):
+            raise ValueError(f"cannot write {url}: {folder} is not a writable folder")
+    return url
+
+
+def escape_cell(text: str) -> str:
+    return "'" + text if _FORMULA.match(text) else text
+
+
+def unescape_cell(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def write_picks(url: str, table: Table, manifest: Manifest) -> None:
+    kind = output_format(url)
+    with storage.atomic_file(url, durable=True) as file:
+        if kind == "parquet":
+            _write_parquet(file, table, manifest)
+        elif kind == "npy":
+            _write_npy(file, table)
+        else:
+            text = io.TextIOWrapper(file, "utf-8", newline="")
+            if kind == "jsonl":
+                _write_json_lines(text, table)
+            else:
+                _write_delimited(text, table, "," if kind == "csv" else "\t")
+            text.detach()
+
+
+def _records(table: Table) -> Iterator[tuple[Any, ...]]:
+    """Rows of Python values; a float32 in a vector keeps its shortest digits."""
+    for start in range(0, len(table["index"]), 1024):
+        parts = [values[start : start + 1024] for values in table.values()]
+        parts = [part.astype(str).astype(float) if part.ndim == 2 else part for part in parts]
+        yield from zip(*(part.tolist() for part in parts), strict=True)
+
+
+def _write_delimited(file: IO[str], table: Table, delimiter: str) -> None:
+    # csv.writer leaves a lone carriage return unquoted, and semicolons, at which a European
+    # spreadsheet would begin a new cell.
+    needs_quotes = re.compile(r'[,;\t"\r\n]|^\s|\s$').search
+
+    def cell(value: Any) -> str:
+        text = escape_cell(value) if isinstance(value, str) else str(value)
+        if value != value:
+            return ""
+        return '"' + text.replace('"', '""') + '"' if needs_quotes(text) else text
+
+    file.write(delimiter.join(map(cell, table)) + "\n")
+    file.writelines(delimiter.join(map(cell, record)) + "\n" for record in _records(table))
+
+
+def _write_json_lines(file: IO[str], table: Table) -> None:
+    for record in _records(table):
+        values = (None if isinstance(v, float) and not np.isfinite(v) else v for v in record)
+        file.write(json.dumps(dict(zip(table, values, strict=True)), ensure_ascii=False) + "\n")
+
+
+def _write_parquet(file: IO[bytes], table: Table, manifest: Manifest) -> None:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    def column(values: np.ndarray) -> Any:
+        if values.ndim == 2:
+            return pa.FixedSizeListArray.from_arrays(pa.array(values.ravel()), values.shape[1])
+        return pa.array(values, pa.string() if values.dtype.kind == "O" else None)
+
+    arrays = {name: column(values) for name, values in table.items()}
+    content = pa.table(arrays, metadata={"dsubmod": to_json(manifest)})
+    pq.write_table(content, file, write_page_checksum=True)
+
+
+def _write_npy(file: IO[bytes], table: Table) -> None:
+    if list(table) == ["rank", "index", "id", "gain"]:
+        np.save(file, table["index"])
+        return
+    fields = {name: v.astype(str) if v.dtype.kind == "O" else v for name, v in table.items()}
+    dtype = [(name, values.dtype, values.shape[1:]) for name, values in fields.items()]
+    records = np.empty(len(table["index"]), dtype)
+    for name, values in fields.items():
+        records[name] = values
+    np.save(file, records, allow_pickle=False)
+
+
+def read_picks(url: str) -> tuple[Table, Manifest]:
+    """Those of index, id, gain and weight that a file holds, and its manifest if it has one."""
+    kind = output_format(url)
+    manifest: Manifest = {}
+    try:
+        with storage.open_file(url) as file:
+            if kind == "parquet":
+                found, manifest = _read_parquet(file)
+            elif kind == "npy":
+                found = _read_npy(file)
+            elif kind == "jsonl":
+                found = _read_json_lines(file)
+            else:
+                found = _read_delimited(url)
+        table = {name: convert(found[name]) for name, convert in _FIELDS.items() if name in found}
+    except (ValueError, TypeError, LookupError, EOFError, OSError, OverflowError) as error:
+        reason = " ".join(str(error).split())
+        raise ValueError(f"{url} is not a readable selection: {reason}") from None
+    if manifest:
+        check_manifest(manifest, url, "selection")
+    if "index" not in table and "id" not in table:
+        raise ValueError(f"{url} is not a selection: it has neither an index nor an id column")
+    return table, manifest
+
+
+def _indices(values: Any) -> np.ndarray:
+    array = np.asarray(values)
+    if array.size and (array.ndim != 1 or array.dtype.kind not in "iuU"):
+        raise ValueError("its indices must be a list of whole numbers")
+    return array.astype(np.int64)
+
+
+def _numbers(values: Any) -> np.ndarray:
+    return np.array(values, np.float64)
+
+
+def _ids(values: Any) -> np.ndarray:
+    return as_column(np.array(values, object)) if len(values) else np.empty(0, np.int64)
+
+
+_FIELDS = {"index": _indices, "id": _ids, "gain": _numbers, "weight": _numbers}
+
+
+def _read_parquet(file: IO[bytes]) -> tuple[dict[str, Any], Manifest]:
+    import pyarrow.parquet as pq
+
+    content = pq.ParquetFile(file, page_checksum_verification=True)
+    schema = content.schema_arrow
+    manifest = json.loads((schema.metadata or {}).get(b"dsubmod", "{}"))
+    names = [name for name in _FIELDS if name in schema.names]
+    return content.read(names, use_threads=False).to_pydict(), manifest
+
+
+def _read_npy(file: IO[bytes]) -> dict[str, Any]:
+    array = np.lib.format.read_array(file, allow_pickle=False)
+    if array.dtype.names is None:
+        return {"index": array}
+    return {name: array[name] for name in array.dtype.names}
+
+
+def _read_json_lines(file: IO[bytes]) -> dict[str, Any]:
+    lines = io.TextIOWrapper(file, "utf-8-sig")
+    records = [json.loads(line) for line in lines if line.strip()]
+    names = [name for name in _FIELDS if name in records[0]] if records else ["index"]
+    return {name: [record[name] for record in records] for name in names}
+
+
+def _read_delimited(url: str) -> dict[str, Any]:
+    """Read our own CSV, also after a spreadsheet has saved it again."""
+    from dsubmod.data.readers.text import MAX_LINE_BYTES, read_text
+
+    text = read_text(url)
+    delimiter = max(",;\t", key=text.partition("\n")[0].count)
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
+    rows = [row for row in csv.reader(io.StringIO(text, ""), delimiter=delimiter) if any(row)]
+    if not rows:
+        raise ValueError("it is empty")
+    header = [name.strip().lower() for name in rows.pop(0)]
+    for number, row in enumerate(rows, 1):
+        if len(row) != len(header):
+            raise ValueError(f"row {number} has {len(row)} cells, and the header {len(header)}")
+    places = {name: header.index(name) for name in _FIELDS if name in header}
+    found: dict[str, Any] = {name: [row[i] for row in rows] for name, i in places.items()}
+    for name in {"gain", "weight"} & set(found):
+        found[name] = [cell.replace(",", ".") or "nan" for cell in found[name]]
+    if "id" in found:
+        ids = found["id"]
+        whole = all(_INTEGER.fullmatch(cell) and abs(int(cell)) < 2**63 for cell in ids)
+        found["id"] = list(map(int if whole else unescape_cell, ids))
+    return found

@@ -1,0 +1,215 @@
+"""The result of a selection."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dsubmod.data.arrays import dense_block
+from dsubmod.data.manifest import new_manifest
+from dsubmod.data.opening import existing_url
+from dsubmod.data.outputs import Table, check_output, read_picks, write_picks
+from dsubmod.data.storage import PathLike
+
+_SHOWN_PICKS = 10
+
+
+class Selection:
+    """The picks of `select` or `maximize`, in the order they were made.
+
+    Attributes
+    ----------
+    indices : ndarray of int64
+        The picks, as rows of the input.
+    gains : ndarray of float64
+        What each pick added to the function's value.
+    value : float
+        The function's value on the picks, together with any ``initial`` items.
+    ids : ndarray
+        The picks' ids; their indices if the data has none.
+    exact : bool
+        False if `gains` and `value` are estimates.
+    timings : dict
+        Seconds spent in each phase.
+    settings : dict
+        The function, budget, seed and other options that gave this result.
+    """
+
+    def __init__(
+        self,
+        indices: Any,
+        gains: Any,
+        value: float,
+        ids: Any = None,
+        exact: bool = True,
+        timings: Mapping[str, float] | None = None,
+        settings: Mapping[str, Any] | None = None,
+        function: Any = None,
+    ) -> None:
+        self.indices = np.asarray(indices, np.int64)
+        self.gains = np.asarray(gains, np.float64)
+        self.value = float(value)
+        self.ids = self.indices if ids is None else np.asarray(ids)
+        self.exact = bool(exact)
+        self.timings = dict(timings or {})
+        self.settings = dict(settings or {})
+        self.function = function
+        if not self.indices.shape == self.gains.shape == self.ids.shape:
+            raise ValueError("indices, gains and ids must have one entry for each pick")
+        # Ids that merely stand in for indices must not be matched against real ones.
+        self._has_ids = ids is not None and (
+            function is None or getattr(self._ground, "has_ids", False)
+        )
+        self._assignment: np.ndarray | None = None
+        self._weights: np.ndarray | None = None
+
+    @property
+    def _ground(self) -> Any:
+        return getattr(self.function, "_ground", None)
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def assignment(self) -> np.ndarray:
+        """For every represented item, the input row of its most similar pick, or -1 if none."""
+        if self._assignment is None:
+            self._assignment = self._function_for("assignment")._assignment(self.indices)
+        return self._assignment
+
+    def weights(self) -> np.ndarray:
+        """How much of the data each pick stands for: the weight of the items assigned to it."""
+        if self._weights is None:
+            function = self._function_for("weights")
+            self._weights = function._pick_weights(self.indices, self.assignment())
+        return self._weights
+
+    def _function_for(self, wanted: str) -> Any:
+        if self.function is None:
+            raise ValueError(
+                f"this selection has no {wanted}, nor the data to compute from: a file keeps "
+                "only the picks and, if saved with weights=True, their weights"
+            )
+        return self.function
+
+    def _table(self, weights: bool, rows: bool) -> Table:
+        ids = self.ids.astype(object) if self.ids.dtype.kind in "UT" else self.ids
+        ranks = np.arange(1, len(self) + 1)
+        table = {"rank": ranks, "index": self.indices, "id": ids, "gain": self.gains}
+        ground = self._ground
+        if rows and ground is None:
+            raise ValueError("rows=True needs the data, and this selection was made without any")
+        if weights:
+            table["weight"] = self.weights()
+        if rows:
+            reserved = {*table, "weight", "vector"}
+            for column in ground.column_names:
+                name = column
+                while name in reserved or (name != column and name in ground.column_names):
+                    name = f"data_{name}"
+                table[name] = ground.column(column, self.indices)
+                reserved.add(name)
+            table["vector"] = dense_block(ground.take(self.indices))
+        return table
+
+    def to_frame(self, *, weights: bool = False, rows: bool = False) -> Any:
+        """The picks as a pandas DataFrame, with the columns that `save` writes."""
+        try:
+            import pandas as pd
+        except ImportError:
+            raise ImportError("to_frame() needs pandas: pip install pandas") from None
+        table = self._table(weights, rows)
+        return pd.DataFrame({name: list(v) if v.ndim == 2 else v for name, v in table.items()})
+
+    def save(
+        self, path: PathLike, *, weights: bool = False, rows: bool = False, overwrite: bool = False
+    ) -> None:
+        """Write the columns rank, index, id and gain to a file, which appears whole or not at all.
+
+        Parameters
+        ----------
+        path : path or URL
+            Ends in .csv, .tsv, .jsonl, .parquet or .npy. A .npy file holds the indices alone,
+            or a structured array when `weights` or `rows` is set. Only Parquet also keeps the
+            value, timings and settings.
+        weights : bool
+            Add the column ``weight``.
+        rows : bool
+            Add the data's other columns, and its features as the column ``vector``.
+        overwrite : bool
+            Replace an existing file.
+        """
+        url = check_output(path, overwrite)
+        manifest = new_manifest(
+            "selection",
+            n_items=len(self),
+            value=self.value if np.isfinite(self.value) else None,
+            exact=self.exact,
+            timings=self.timings,
+            settings=self.settings,
+        )
+        write_picks(url, self._table(weights, rows), manifest)
+
+    def _summary(self) -> str:
+        total = self.settings.get("n_items")
+        count = f"{len(self):,}" if total is None else f"{len(self):,} of {total:,}"
+        if np.isnan(self.value):
+            return f"{count} items"
+        return f"{count} items, value {self.value:.6g}" + ("" if self.exact else " (estimated)")
+
+    def __repr__(self) -> str:
+        first = ", ".join(map(str, self.indices[:_SHOWN_PICKS].tolist()))
+        more = ", ..." if len(self) > _SHOWN_PICKS else ""
+        return f"<Selection of {self._summary()}: [{first}{more}]>"
+
+    def _repr_html_(self) -> str:
+        def row(tag: str, *cells: Any) -> str:
+            return (
+                "<tr>" + "".join(f"<{tag}>{html.escape(str(c))}</{tag}>" for c in cells) + "</tr>"
+            )
+
+        lines = [row("th", "rank", "index", "id", "gain")]
+        for i in range(min(len(self), _SHOWN_PICKS)):
+            lines.append(row("td", i + 1, self.indices[i], self.ids[i], f"{self.gains[i]:.6g}"))
+        notes = [str(self.settings["function"])] if "function" in self.settings else []
+        if len(self) > _SHOWN_PICKS:
+            notes.insert(0, f"{len(self) - _SHOWN_PICKS:,} more picks")
+        notes += [f"{phase} {seconds:.2f} s" for phase, seconds in self.timings.items()]
+        return (
+            f"<div><p><strong>Selection</strong> of {html.escape(self._summary())}</p>"
+            f"<table>{''.join(lines)}</table><p><small>{html.escape('; '.join(notes))}</small></p>"
+            "</div>"
+        )
+
+
+def load_selection(path: PathLike) -> Selection:
+    """Read a selection that `Selection.save` or the command wrote.
+
+    Parameters
+    ----------
+    path : path or URL
+        A .csv, .tsv, .jsonl, .parquet or .npy file.
+
+    Returns
+    -------
+    Selection
+        Gains and a value that the file does not keep are NaN, and ``exact`` is then False.
+    """
+    url = existing_url(path, "path")
+    table, manifest = read_picks(url)
+    if "index" not in table:
+        raise ValueError(f"{url} is not a selection: it has no index column")
+    indices, value = table["index"], manifest.get("value")
+    selection = Selection(
+        indices,
+        table.get("gain", np.full(len(indices), np.nan)),
+        np.nan if value is None else value,
+        table.get("id"),
+        manifest.get("exact", False),
+        manifest.get("timings"),
+        manifest.get("settings"),
+    )
+    selection._weights = table.get("weight")
+    return selection
