@@ -61,7 +61,7 @@ class Cluster:
         if client.status != "running" or client.asynchronous:
             state = "asynchronous" if client.status == "running" else client.status
             raise ValueError(f"client is {state}; pass a running, blocking Client")
-        self.client = client
+        self.client: Any = client
         self._shared: list[Any] = []
         self._worker_timeout = float(
             parse_timedelta(dask.config.get("dsubmod.worker-timeout", DEFAULT_WORKER_TIMEOUT))
