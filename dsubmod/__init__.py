@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 
 _EXPORTS: dict[str, str] = {
     "Selection": "functions.selection",
+    "ingest": "data.ingestion",
     "load_selection": "functions.selection",
 }
 

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
@@ -15,6 +16,8 @@ from dsubmod import __version__
 # Each name is a module of this package.
 COMMANDS = {
     "select": "pick a subset of a data set",
+    "ingest": "store files as a ground set, or add to one",
+    "info": "describe and verify a store or an output",
     "kernel": "build and store a nearest-neighbour kernel",
     "report": "write an HTML report on an earlier selection",
     "demo": "select from generated data on a local cluster",
@@ -51,7 +54,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in `argv` (by default the process's own) and return its exit code."""
     argv = sys.argv[1:] if argv is None else list(argv)
     try:
-        with _unwind_on_sigterm():
+        with _unwind_on_sigterm(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
             return _run(argv)
     except _Terminated:
         print("dsubmod: terminated", file=sys.stderr)
@@ -101,6 +105,10 @@ def _build_parser(chosen: str | None) -> argparse.ArgumentParser:
             command.set_defaults(run=module.run)
             module.add_arguments(command)
     return parser
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"dsubmod: warning: {message}", file=sys.stderr)
 
 
 @contextmanager

@@ -29,6 +29,7 @@ class GroundSet:
     has_ids = False
     column_names: Sequence[str] = ()
     notes: Sequence[str] = ()  # how a table was read, for the user
+    guesses: Sequence[str] = ()  # those of the notes that deserve a look
 
     def __init__(self, name: str, shape: Sequence[int], dtype: DTypeLike) -> None:
         check_matrix(name, shape, dtype)

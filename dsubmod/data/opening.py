@@ -76,9 +76,13 @@ def existing_url(path: storage.PathLike, name: str) -> str:
     return url
 
 
+def is_zarr(url: str) -> bool:
+    return any(storage.exists(f"{url}/{marker}") for marker in ("zarr.json", ".zarray", ".zgroup"))
+
+
 def _open_url(url: str, name: str) -> GroundSet | None:
     if not storage.exists(url):
-        if any(mark in url for mark in "*?["):
+        if storage.is_pattern(url):
             return None
         existing_url(url, name)
     if url.lower().endswith(".npy"):
@@ -89,7 +93,7 @@ def _open_url(url: str, name: str) -> GroundSet | None:
     manifest = find_manifest(url)
     if manifest is not None:
         return StoredGround(url, manifest, name)
-    if any(storage.exists(f"{url}/{marker}") for marker in ("zarr.json", ".zarray", ".zgroup")):
+    if is_zarr(url):
         parent = os.path.dirname(url)
         if os.path.basename(url) == "vectors" and (manifest := find_manifest(parent)):
             return StoredGround(parent, manifest, name)

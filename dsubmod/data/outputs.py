@@ -13,6 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from dsubmod.data import storage
+from dsubmod.data.arrays import read_npy_header
 from dsubmod.data.ground import as_column
 from dsubmod.data.manifest import Manifest, check_manifest, to_json
 
@@ -43,16 +44,7 @@ def check_output(path: storage.PathLike, overwrite: bool = False) -> str:
     """Refuse, before any work, a path that a selection cannot be saved to; return its URL."""
     url = storage.absolute(path)
     output_format(url)
-    if storage.is_folder(url):
-        raise ValueError(f"{url} is a folder; give the name of a file")
-    if storage.exists(url) and not overwrite:
-        raise ValueError(f"{url} exists; choose another name, or replace it with --overwrite")
-    if not storage.is_remote(url):
-        folder = os.path.dirname(url)
-        while not os.path.exists(folder):
-            folder = os.path.dirname(folder)
-        if not os.path.isdir(folder) or not os.access(folder, os.W_OK):
-            raise ValueError(f"cannot write {url}: {folder} is not a writable folder")
+    storage.check_writable(url, overwrite)
     return url
 
 
@@ -133,6 +125,28 @@ def _write_npy(file: IO[bytes], table: Table) -> None:
     for name, values in fields.items():
         records[name] = values
     np.save(file, records, allow_pickle=False)
+
+
+def is_selection_file(url: str) -> bool:
+    """Whether a file looks like one of our outputs, judged by its first bytes or its schema."""
+    kind = _FORMATS.get(os.path.splitext(url)[1].lower())
+    if kind is None or storage.is_folder(url):
+        return False
+    with storage.open_file(url) as file:
+        if kind == "npy":
+            shape, _, dtype = read_npy_header(file, url)
+            return len(shape) == 1 and (dtype.kind in "iu" or "index" in (dtype.names or ()))
+        if kind == "parquet":
+            import pyarrow.parquet as pq
+
+            try:
+                return pq.read_schema(file).names[:4] == ["rank", "index", "id", "gain"]
+            except (ValueError, OSError):
+                return False
+        start = file.read(100).replace(b"\0", b"")
+    if kind == "jsonl" and not start:  # no picks
+        return True
+    return re.match(rb"\W*rank[\W\d]+index[\W\d]+id\W", start) is not None
 
 
 def read_picks(url: str) -> tuple[Table, Manifest]:

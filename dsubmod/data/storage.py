@@ -18,6 +18,10 @@ def is_remote(url: str) -> bool:
     return "://" in url
 
 
+def is_pattern(url: str) -> bool:
+    return any(mark in url for mark in "*?[")
+
+
 def absolute(path: PathLike) -> str:
     """The form of a path or URL that means the same in every process."""
     text = os.fspath(path)
@@ -111,6 +115,20 @@ def read_bytes(url: str, start: int = 0, stop: int | None = None) -> bytes:
     with open(url, "rb") as file:
         file.seek(start)
         return file.read(-1 if stop is None else stop - start)
+
+
+def check_writable(url: str, overwrite: bool) -> None:
+    """Refuse a file that exists or cannot be created. Missing folders are made on writing."""
+    if is_folder(url):
+        raise ValueError(f"{url} is a folder; give the name of a file")
+    if exists(url) and not overwrite:
+        raise ValueError(f"{url} exists; choose another name, or replace it with --overwrite")
+    if not is_remote(url):
+        folder = os.path.dirname(url)
+        while not os.path.exists(folder):
+            folder = os.path.dirname(folder)
+        if not os.path.isdir(folder) or not os.access(folder, os.W_OK):
+            raise ValueError(f"cannot write {url}: {folder} is not a writable folder")
 
 
 @contextmanager

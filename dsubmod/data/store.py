@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain
 from typing import Any
@@ -74,7 +75,8 @@ class GroundSetWriter:
         self.manifest = new_manifest("ground_set", ids=None, columns={}, sources=[], fingerprint="")
         self._draft: Draft | None = None
         self._appenders: list[Appender] = []  # the vectors' comes first
-        self._committing = False
+        self._busy = threading.Lock()
+        self._closed = self._committing = False
         self._superseded: list[str] = []
         if append and (find_manifest(url) or {}).get("complete"):
             self._lock = storage.FolderLock(url)
@@ -91,6 +93,8 @@ class GroundSetWriter:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        with self._busy:
+            self._closed = True
         if self._draft is not None:
             self._draft.discard()
             return
@@ -104,14 +108,15 @@ class GroundSetWriter:
         finally:
             self._lock.release()
 
-    def add_vectors(self, rows: np.ndarray, source: str) -> None:
+    def add_vectors(self, rows: np.ndarray) -> None:
+        """Add finite float32 rows of the store's width."""
+        with self._busy:
+            if self._closed:  # a parsing thread may outlive Ctrl-C by a moment
+                raise RuntimeError("the ground set is no longer being written")
+            self._add_vectors(rows)
+
+    def _add_vectors(self, rows: np.ndarray) -> None:
         width = rows.shape[1]
-        check_width(width, source)
-        if self.n_features and width != self.n_features:
-            raise ValueError(
-                f"{source} has {width} features, but the rows before it have {self.n_features}; "
-                "all items need the same number"
-            )
         if not self._appenders:
             shape, dtype = (0, width), np.dtype(np.float32)
             fresh = ChunkedArray(f"{self.url}/vectors", shape, dtype, rows_per_chunk(4 * width))
@@ -227,7 +232,7 @@ def write_ground_set(
             raise ValueError(f"ids: rows {first} and {second} are both {value!r}; make them unique")
     with GroundSetWriter(storage.absolute(path), overwrite=overwrite) as writer:
         for span in ground.spans():
-            writer.add_vectors(dense_block(ground.read(*span)), ground.name)
+            writer.add_vectors(dense_block(ground.read(*span)))
         for column, values in kept.items():
             writer.add_column(column, values.dtype, [values])
         writer.commit()

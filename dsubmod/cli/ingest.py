@@ -1,0 +1,103 @@
+"""Store Parquet, Arrow, CSV, TSV, JSON Lines, .npy or .npz files as a Zarr ground set."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from dsubmod.cli.flags import add_overwrite_flag, add_progress_flag
+
+_READING_OPTIONS = (
+    "id_column", "features", "keep", "encoding", "delimiter", "decimal", "header", "skip_rows",
+)  # fmt: skip
+_MAX_NOTES = 12
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "sources", nargs="+", metavar="SOURCE", help="a file, folder, URL or quoted pattern"
+    )
+    parser.add_argument("-o", "--output", required=True, metavar="STORE", help="the store to write")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument(
+        "--append", action="store_true", help="add the files that the store does not hold yet"
+    )
+    add_overwrite_flag(mode)
+    add_progress_flag(parser)
+    add_reading_flags(parser)
+
+
+def add_reading_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that `reading_options` reads."""
+    group = parser.add_argument_group("reading tables (default: detected)")
+    group.add_argument("--id-column", metavar="NAME", help="the column of ids")
+    group.add_argument(
+        "--features",
+        action="append",
+        metavar="NAMES",
+        help="the column of vectors, or columns of numbers: a,b,c or 'emb_*'",
+    )
+    group.add_argument(
+        "--keep", action="append", metavar="NAMES", help="columns that are not features or ids"
+    )
+    group.add_argument("--encoding", metavar="NAME", help="of text files, such as cp1250")
+    group.add_argument("--delimiter", metavar="CHAR", help="between cells: a character or 'tab'")
+    group.add_argument("--decimal", metavar="CHAR", help="the decimal mark: '.' or ','")
+    group.add_argument(
+        "--header", action=argparse.BooleanOptionalAction, help="whether the columns have names"
+    )
+    group.add_argument("--skip-rows", type=int, metavar="N", help="lines to skip at the top")
+
+
+def reading_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The reading flags that were given, as keyword arguments."""
+    options = {name: getattr(args, name) for name in _READING_OPTIONS}
+    return {name: value for name, value in options.items() if value is not None}
+
+
+@contextmanager
+def without_column_warnings() -> Iterator[None]:
+    """The commands print every note, so the same text as a warning would be noise."""
+    from dsubmod.data.readers.options import ColumnWarning
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ColumnWarning)
+        yield
+
+
+def _print_notes(notes: Sequence[str]) -> None:
+    for note in notes[:_MAX_NOTES]:
+        print(f"dsubmod: {note}", file=sys.stderr)
+    if len(notes) > _MAX_NOTES:
+        print(f"dsubmod: and {len(notes) - _MAX_NOTES:,} more notes", file=sys.stderr)
+
+
+def open_input(path: str | Sequence[str], args: argparse.Namespace, name: str = "data") -> Any:
+    """Open a command's data by the reading flags, and say which columns were used."""
+    from dsubmod.data import open_ground_set
+
+    with without_column_warnings():
+        ground = open_ground_set(path, name, **reading_options(args))
+    _print_notes(ground.guesses if getattr(args, "quiet", False) else ground.notes)
+    return ground
+
+
+def run(args: argparse.Namespace) -> None:
+    from dsubmod.data.ingestion import ingest
+
+    with without_column_warnings():
+        result = ingest(
+            args.sources,
+            args.output,
+            append=args.append,
+            overwrite=args.overwrite,
+            progress=args.progress,
+            **reading_options(args),
+        )
+    _print_notes(result.notes)
+    files = f"{len(result.added):,} file" + "s" * (len(result.added) != 1)
+    skipped = f", skipped {len(result.skipped):,} (empty or stored before)" * bool(result.skipped)
+    print(f"Added {result.n_added:,} items from {files}{skipped}")
+    print(f"{args.output} holds {result.n_items:,} items of {result.n_features:,} features")

@@ -1,0 +1,244 @@
+"""Sources, parsed in parallel, into a ground set that is being written."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
+from itertools import chain
+from typing import IO
+
+import numpy as np
+
+from dsubmod.data.chunks import rows_per_chunk
+from dsubmod.data.ground import GroundSet, as_text
+from dsubmod.data.readers import cells, columns
+from dsubmod.data.readers.layout import TEXT, Layout, check_no_more_features, choose_layout
+from dsubmod.data.readers.options import ReaderOptions
+from dsubmod.data.readers.pieces import Piece, Remarks, quoted
+from dsubmod.data.readers.sources import read_pieces
+from dsubmod.data.store import GroundSetWriter, check_width, find_repeat
+from dsubmod.runtime import cpu_count, heartbeat, in_threads, progress_bar
+
+Source = str | GroundSet
+MAX_KEPT_COLUMNS = 1_000
+_MAX_THREADS = 8  # each holds a few pieces in memory
+
+
+@dataclass
+class _Shard:
+    source: Source
+    remarks: Remarks = field(default_factory=Remarks)
+    n_rows: int = 0
+    # For each piece, its number of rows and its ids (under None) and kept columns.
+    pieces: list[tuple[int, dict[str | None, columns.Stretch]]] = field(default_factory=list)
+    waiting: IO[bytes] | None = None  # the vectors, while an earlier shard is being written
+
+
+def label(source: Source) -> str:
+    return source.name if isinstance(source, GroundSet) else source
+
+
+def _layout_of(
+    source: Source, piece: Piece, options: ReaderOptions, remarks: Remarks, earlier: Layout | None
+) -> Layout:
+    kinds = cells.column_kinds(piece) | dict.fromkeys(piece.labels, TEXT)
+    if piece.features is not None and options.features is None:
+        options = replace(options, features=[piece.features])
+    return choose_layout(
+        label(source),
+        kinds,
+        options,
+        remarks,
+        named=piece.named,
+        index=piece.index,
+        earlier=earlier,
+    )
+
+
+def first_layout(
+    sources: Sequence[Source], options: ReaderOptions, remarks: Remarks, earlier: Layout | None
+) -> tuple[Layout, int] | None:
+    """The layout and the width of the first rows; None if there are no rows at all."""
+    for source in sources:
+        for piece in read_pieces(source, options, remarks):
+            layout = _layout_of(source, piece, options, remarks, earlier)
+            check_width(len(layout.features), label(source))
+            width = cells.feature_matrix(piece, layout, None).shape[1]
+            check_width(width, label(source))
+            return layout, width
+    return None
+
+
+def no_rows_error(sources: Sequence[Source]) -> ValueError:
+    others = f" and {len(sources) - 1} more" if len(sources) > 1 else ""
+    return ValueError(f"{label(sources[0])}{others}: there are no rows of data; check the export")
+
+
+def convert(
+    sources: Sequence[Source],
+    writer: GroundSetWriter,
+    options: ReaderOptions,
+    remarks: Remarks,
+    progress: bool | None,
+) -> list[int]:
+    """Add the sources to `writer`, without committing; return the number of rows of each."""
+    stored = writer.manifest.get("layout")
+    layout = Layout(**stored) if stored else None
+    if layout is None and writer.old is not None:
+        layout = Layout([], True, "id" if writer.old.has_ids else None)
+    first = first_layout(sources, options, remarks, layout)
+    if first is None:
+        if writer.old is None:
+            raise no_rows_error(sources)
+        return [0] * len(sources)
+    layout = layout if stored and layout else first[0]
+    writer.manifest["layout"] = asdict(layout)
+    shards = [_Shard(source) for source in sources]
+    with closing(columns.ColumnSpill()) as spill:
+        conversion = _Conversion(writer, options, layout, writer.n_features or first[1], spill)
+        with progress_bar("ingest", None, progress) as advance:
+            conversion.write_vectors(shards, advance)
+        conversion.write_columns(shards)
+    for shard in shards:
+        for line, doubtful in shard.remarks.lines.items():
+            remarks.add(line, doubtful)
+    return [shard.n_rows for shard in shards]
+
+
+@dataclass
+class _Conversion:
+    writer: GroundSetWriter
+    options: ReaderOptions
+    layout: Layout
+    width: int
+    spill: columns.ColumnSpill
+
+    def write_vectors(self, shards: list[_Shard], advance: Callable[[int], object]) -> None:
+        """Parse a few shards at once. The first goes straight to the store, the others wait."""
+        n_threads = min(cpu_count(), _MAX_THREADS)
+        block_bytes = 4 * self.width * rows_per_chunk(4 * self.width)
+        for start in range(0, len(shards), n_threads):
+            group = shards[start : start + n_threads]
+            with ExitStack() as stack:
+                for shard in group[1:]:
+                    shard.waiting = stack.enter_context(tempfile.TemporaryFile())
+                in_threads(partial(self._parse, advance=advance), group)
+                for shard in group:
+                    if shard.waiting is not None:
+                        shard.waiting.seek(0)
+                        while content := shard.waiting.read(block_bytes):
+                            rows = np.frombuffer(content, np.float32).reshape(-1, self.width)
+                            self.writer.add_vectors(rows)
+
+    def _parse(self, shard: _Shard, advance: Callable[[int], object]) -> None:
+        layout, names = None, []
+        for piece in read_pieces(shard.source, self.options, shard.remarks):
+            heartbeat()
+            if layout is None:
+                layout = _layout_of(shard.source, piece, self.options, shard.remarks, self.layout)
+                self._check_fits(layout, label(shard.source))
+            elif piece.table.column_names != names:
+                check_no_more_features(label(shard.source), piece.table.column_names, layout, names)
+            names = names or piece.table.column_names
+            rows = cells.feature_matrix(piece, layout, self.width)
+            shard.pieces.append((len(rows), self._set_aside(piece, layout, shard.remarks)))
+            if shard.waiting is None:
+                self.writer.add_vectors(rows)
+            else:
+                shard.waiting.write(np.ascontiguousarray(rows).data)
+            shard.n_rows += len(rows)
+            advance(len(rows))
+
+    def _check_fits(self, layout: Layout, source: str) -> None:
+        if not layout.vector and len(layout.features) != self.width:
+            raise ValueError(
+                f"{source} has {len(layout.features):,} features, but the rows before it have "
+                f"{self.width:,}; all items need the same number"
+            )
+        old = self.writer.old
+        has_ids = old.has_ids if old is not None else self.layout.id_column is not None
+        if has_ids and layout.id_column is None:
+            raise ValueError(
+                f"{source} has no ids, but the rows before it do; add them, or name their column "
+                "with --id-column"
+            )
+        if layout.id_column is not None and not has_ids:
+            raise ValueError(f"{source} has ids, but the rows before it do not; drop --id-column")
+
+    def _set_aside(
+        self, piece: Piece, layout: Layout, remarks: Remarks
+    ) -> dict[str | None, columns.Stretch]:
+        stretches: dict[str | None, columns.Stretch] = {}
+        if layout.id_column is not None:
+            stretches[None] = self.spill.put(*columns.id_values(piece, layout.id_column), None)
+        used = {*layout.features, layout.id_column}
+        kept = [column for column in piece.table.schema if column.name not in used]
+        _check_kept_count(len(kept), piece.locate)
+        for column in kept:
+            if columns.storable(column.type):
+                values, needs = columns.kept_values(piece, column.name)
+                stretches[column.name] = self.spill.put(values, needs, piece.decimal)
+            else:
+                remarks.add(f"left out {column.name!r}, which holds bytes or further vectors")
+        return stretches
+
+    def write_columns(self, shards: list[_Shard]) -> None:
+        pieces = [piece for shard in shards for piece in shard.pieces]
+        old_names = list(self.writer.old.members) if self.writer.old else []
+        names = dict.fromkeys(chain(old_names, *(stretches for _, stretches in pieces)))
+        _check_kept_count(len(names) - (None in names), lambda _: label(shards[-1].source))
+        for name in sorted(names, key=lambda name: name is not None):
+            stretches = [(count, found.get(name)) for count, found in pieces]
+            needs = set().union(*(s.needs if s else {columns.GAPS} for _, s in stretches))
+            old = self.writer.old_array(name)
+            if old is None and self.writer.n_old:
+                needs.add(columns.GAPS)
+            dtype = columns.common_dtype(needs, old.dtype if old else None)
+            if old is not None and (old.dtype.kind, dtype.kind) == ("i", "f"):
+                largest = max(np.abs(block.astype(float)).max() for block in old.blocks())
+                dtype = np.dtype(object) if largest >= 2**53 else dtype
+            blocks = partial(self.spill.blocks, stretches, dtype)
+            if name is None:
+                self._check_distinct(shards, blocks, dtype)
+            self.writer.add_column(name, dtype, blocks())
+
+    def _check_distinct(
+        self, shards: list[_Shard], new_ids: Callable[[], Iterator[np.ndarray]], dtype: np.dtype
+    ) -> None:
+        old = self.writer.old_array(None)
+
+        def all_ids() -> Iterator[np.ndarray]:
+            if old is not None:
+                yield from old.blocks() if old.dtype == dtype else map(as_text, old.blocks())
+            yield from new_ids()
+
+        if repeat := find_repeat(all_ids):
+            value, first, second = repeat
+            raise ValueError(
+                f"{self._locate(shards, second)} repeats the id {quoted(value)} of "
+                f"{self._locate(shards, first)}; make ids unique, choose others with --id-column, "
+                "or make that column an ordinary one with --keep"
+            )
+
+    def _locate(self, shards: list[_Shard], item: int) -> str:
+        """Name an item by its file and line, which takes reading that file again."""
+        row = item - self.writer.n_old
+        for shard in shards:
+            if 0 <= row < shard.n_rows:
+                for piece in read_pieces(shard.source, self.options, Remarks()):
+                    if row < piece.table.num_rows:
+                        return piece.locate(row)
+                    row -= piece.table.num_rows
+            row -= shard.n_rows
+        return f"{self.writer.url}, row {item}"
+
+
+def _check_kept_count(count: int, locate: Callable[[int], str]) -> None:
+    if count > MAX_KEPT_COLUMNS:
+        raise ValueError(
+            f"{locate(0)}: {count:,} columns are not features, above the limit of "
+            f"{MAX_KEPT_COLUMNS:,}; check --features, or drop some"
+        )

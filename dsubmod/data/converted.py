@@ -1,0 +1,125 @@
+"""Files given directly as data, converted once into a temporary store."""
+
+from __future__ import annotations
+
+import glob
+import os
+import shutil
+import tempfile
+import threading
+import weakref
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from dsubmod.data import storage
+from dsubmod.data.conversion import convert, first_layout, no_rows_error
+from dsubmod.data.ground import GroundSet, Rows, digest
+from dsubmod.data.manifest import find_manifest
+from dsubmod.data.readers.options import ReaderOptions
+from dsubmod.data.readers.pieces import Remarks
+from dsubmod.data.readers.sources import count_rows, find_files
+from dsubmod.data.store import GroundSetWriter, StoredGround
+
+_PREFIX = "dsubmod-converted-"
+
+
+class ConvertedGround(GroundSet):
+    """Files that cannot be read by row ranges.
+
+    They are converted on first use, or at once if only that tells their number of rows. The
+    store lives in the temporary folder for as long as this object. A pickled copy uses that
+    store while it exists, and else converts the files again.
+    """
+
+    def __init__(self, source: Any, name: str, options: Mapping[str, Any]) -> None:
+        self.name = name
+        self._files = find_files(source, name)
+        self._options = ReaderOptions(**options)
+        self._stamps = list(map(storage.stamp, self._files))
+        self._lock = threading.Lock()
+        self._store: StoredGround | None = None
+        self._remarks = Remarks()
+        first = first_layout(self._files, self._options, self._remarks, None)
+        if first is None:
+            raise no_rows_error(self._files)
+        layout, width = first
+        counts = list(map(count_rows, self._files))
+        n_items = self._converted().n_items if None in counts else sum(filter(None, counts))
+        super().__init__(name, (n_items, width), np.float32)
+        self.has_ids = layout.id_column is not None
+        self.notes, self.guesses = self._remarks.report(stacklevel=3), self._remarks.guesses
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "_lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _lock=threading.Lock())
+
+    @property
+    def column_names(self) -> Any:  # type: ignore[override]
+        return self._converted().column_names
+
+    def fingerprint(self) -> str:
+        return digest(self._files, self._stamps, self._options)
+
+    def _converted(self) -> StoredGround:
+        with self._lock:
+            if self._store is None or not os.path.exists(self._store.url):
+                self._store = self._convert()
+            return self._store
+
+    def _convert(self) -> StoredGround:
+        _remove_abandoned()
+        folder = tempfile.mkdtemp(prefix=_PREFIX)
+        lock = storage.FolderLock(folder)
+        cleanup = weakref.finalize(self, _remove, folder, lock, os.getpid())
+        url = f"{folder}/store"
+        try:
+            if lock.held:
+                storage.write_bytes(f"{folder}/locked")
+            with GroundSetWriter(url) as writer:
+                convert(self._files, writer, self._options, self._remarks, None)
+                writer.commit()
+            for file, stamp in zip(self._files, self._stamps, strict=True):
+                if storage.stamp(file) != stamp:
+                    raise ValueError(f"{self.name}: {file} has changed since it was opened")
+        except BaseException:
+            cleanup()
+            raise
+        return StoredGround(url, find_manifest(url) or {}, self.name)
+
+    def _stage(self, runner: Any, scratch: Any) -> GroundSet:
+        store = self._converted()
+        try:
+            runner.check_workers([store.url])
+        except ValueError:  # they are on other machines
+            return super()._stage(runner, scratch)
+        return store
+
+    def _read(self, start: int, stop: int) -> Rows:
+        return self._converted()._read(start, stop)
+
+    def _take(self, indices: np.ndarray) -> Rows:
+        return self._converted()._take(indices)
+
+    def _values(self, column: str | None, indices: np.ndarray | None) -> np.ndarray:
+        return self._converted()._values(column, indices)
+
+
+def _remove(folder: str, lock: storage.FolderLock, owner: int) -> None:
+    if os.getpid() == owner:  # not a forked child
+        shutil.rmtree(folder, ignore_errors=True)
+        lock.release()
+
+
+def _remove_abandoned() -> None:
+    """Remove the stores of processes that were killed: their locks died with them."""
+    pattern = f"{glob.escape(tempfile.gettempdir())}/{_PREFIX}*/locked"
+    for folder in map(os.path.dirname, glob.glob(pattern)):
+        with suppress(ValueError, OSError):
+            lock = storage.FolderLock(folder)
+            if lock.held and os.stat(folder).st_uid == os.getuid():
+                _remove(folder, lock, os.getpid())

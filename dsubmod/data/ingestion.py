@@ -1,0 +1,170 @@
+"""`ingest`: users' files into a stored ground set, each file once."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dsubmod.data import storage
+from dsubmod.data.conversion import Source, convert, label
+from dsubmod.data.ground import GroundSet
+from dsubmod.data.opening import is_paths, open_ground_set
+from dsubmod.data.readers.options import ReaderOptions
+from dsubmod.data.readers.pieces import Remarks
+from dsubmod.data.readers.sources import find_files
+from dsubmod.data.store import GroundSetWriter
+from dsubmod.runtime import heartbeat, in_threads
+
+
+@dataclass(frozen=True)
+class Ingested:
+    """What `ingest` did. It can be passed wherever the store's path can.
+
+    Attributes
+    ----------
+    path : str
+        The store.
+    n_items, n_features : int
+        Its size now.
+    n_added : int
+        The number of items that this call added.
+    added, skipped : list of str
+        The files that were read, and those that were in the store already or had no rows.
+    notes : list of str
+        Which columns were used, and anything that was guessed.
+    """
+
+    path: str
+    n_items: int
+    n_features: int
+    n_added: int
+    added: list[str]
+    skipped: list[str]
+    notes: list[str]
+
+    def __fspath__(self) -> str:
+        return self.path
+
+
+def ingest(
+    source: Any,
+    path: storage.PathLike,
+    *,
+    append: bool = False,
+    overwrite: bool = False,
+    id_column: str | None = None,
+    features: str | Sequence[str] | None = None,
+    keep: str | Sequence[str] | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    skip_rows: int | None = None,
+    progress: bool | None = None,
+) -> Ingested:
+    """Store files as a ground set, streaming. A failure or a kill leaves `path` as it was.
+
+    Parameters
+    ----------
+    source : path, URL, list of them, array or DataFrame
+        Parquet, Arrow, CSV, TSV, JSON Lines, .npy, .npz or Zarr; a file, a folder or a pattern.
+    path : path or URL
+        The Zarr store to write.
+    append : bool
+        Add to the store, or create it if there is none. Files that it holds already are
+        skipped, and one that has changed since is an error.
+    overwrite : bool
+        Replace a ground set at `path`.
+    id_column : str, optional
+        The column of ids. By default one named ``id``, or else a pandas index.
+    features : str or list of str, optional
+        The column of vectors, or the columns of numbers; patterns such as ``emb_*`` work. The
+        other columns are kept, for use as labels, costs, scores and exclusions.
+    keep : str or list of str, optional
+        Columns that must not be taken for features or ids.
+    encoding, delimiter, decimal : str, optional
+        Of text files; detected by default.
+    header : bool, optional
+        Whether CSV files begin with column names; detected by default. Without a header the
+        columns are named 1, 2, 3...
+    skip_rows : int, optional
+        Lines to skip at the top of text files. By default a title is detected.
+    progress : bool, optional
+        Show progress; by default on a terminal or in a notebook.
+
+    Returns
+    -------
+    Ingested
+    """
+    if append and overwrite:
+        raise ValueError("--append and --overwrite exclude each other; choose one")
+    options = ReaderOptions(
+        id_column, features, keep, encoding, delimiter, decimal, header, skip_rows
+    )
+    url, remarks = storage.absolute(path), Remarks()
+    sources: Sequence[Source]
+    if is_paths(source):
+        sources = find_files(source, "source")
+        if url in sources:
+            raise ValueError(f"{url} is both a source and the output; write to another path")
+    else:
+        ground = open_ground_set(source, "source", **vars(options))
+        sources, options = [ground], ReaderOptions()
+    with GroundSetWriter(url, append=append, overwrite=overwrite) as writer:
+        unseen = _unseen(sources, writer.manifest.get("sources", []), url)
+        counts = convert([source for source, _ in unseen], writer, options, remarks, progress)
+        records = []
+        for (source, record), n_rows in zip(unseen, counts, strict=True):
+            if isinstance(source, str) and _stamp(source) != record["stamp"]:
+                raise ValueError(f"{source} changed while it was read; let it finish and retry")
+            if n_rows:
+                records.append({**record, "n_items": n_rows})
+        if records:
+            writer.commit(records)
+    added = dict.fromkeys(record["path"] for record in records)
+    skipped = [name for name in map(label, sources) if name not in added]
+    notes = remarks.report(stacklevel=2) if is_paths(sources) else list(ground.notes)
+    return Ingested(
+        url, writer.n_items, writer.n_features, sum(counts), list(added), skipped, notes
+    )
+
+
+def _stamp(url: str) -> str:
+    return open_ground_set(url).fingerprint() if storage.is_folder(url) else storage.stamp(url)
+
+
+def _content_hash(url: str) -> str:
+    if storage.is_folder(url):
+        return _stamp(url)
+    state = hashlib.sha256()
+    with storage.open_file(url) as file:
+        while block := file.read(4 << 20):
+            heartbeat()
+            state.update(block)
+    return state.hexdigest()
+
+
+def _unseen(
+    sources: Sequence[Source], known: Sequence[Mapping[str, Any]], store: str
+) -> list[tuple[Source, dict[str, Any]]]:
+    """The sources that the store lacks, each with its record for the manifest."""
+    by_path = {record["path"]: record for record in known}
+    hashes = {record["hash"] for record in known}
+
+    def describe(source: Source) -> dict[str, Any]:
+        if isinstance(source, GroundSet):
+            return {"path": source.name, "stamp": None, "hash": source.fingerprint()}
+        stamp, earlier = _stamp(source), by_path.get(source)
+        content = earlier["hash"] if earlier and earlier["stamp"] == stamp else None
+        content = content or _content_hash(source)
+        if earlier and earlier["hash"] != content:
+            raise ValueError(
+                f"{source} has changed since it was ingested into {store}; build the store again "
+                "with --overwrite, or give a new batch a new name"
+            )
+        return {"path": source, "stamp": stamp, "hash": content}
+
+    described = zip(sources, in_threads(describe, sources), strict=True)
+    return [(source, record) for source, record in described if record["hash"] not in hashes]

@@ -1,0 +1,243 @@
+"""Arrow columns as feature vectors, with errors that name the file, row and column."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dsubmod.data.ground import describe_non_finite, first_non_finite
+from dsubmod.data.readers import layout, spelling
+from dsubmod.data.readers.pieces import Piece, quoted
+
+_SAMPLE_CELLS = 50_000
+
+
+def is_text(kind: Any) -> bool:
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
+
+
+def is_list(kind: Any) -> bool:
+    types = pa.types
+    return types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
+
+
+def is_real(kind: Any) -> bool:
+    return pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+
+
+def plain_array(column: Any) -> Any:
+    """One contiguous array, without Arrow's alternative encodings of the same values."""
+    array = column
+    if isinstance(column, pa.ChunkedArray):
+        array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if isinstance(array, pa.ExtensionArray):
+        array = array.storage
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    if pa.types.is_string_view(array.type):
+        array = array.cast(pa.large_string())
+    return array
+
+
+def column_kinds(piece: Piece) -> dict[str, str]:
+    """What each column holds, judged by the first rows."""
+    table = piece.table
+    sample = table.slice(0, min(max(_SAMPLE_CELLS // max(table.num_columns, 1), 20), 1000))
+    return {
+        name: _kind(plain_array(column), piece.untyped)
+        for name, column in zip(sample.column_names, sample.columns, strict=True)
+    }
+
+
+def _kind(array: Any, untyped: bool) -> str:
+    kind = array.type
+    if is_list(kind):
+        values = array.flatten()
+        if is_list(values.type):  # as in [[0.1, 0.2]]: a model's batch of one
+            values = values.flatten()
+        inner = _kind(values[:200], True)
+        if inner == layout.REAL or is_real(values.type):
+            return layout.VECTOR
+        numbers = inner in (layout.WHOLE, layout.COUNTER, layout.FLAG)
+        return layout.WHOLE_VECTOR if numbers else layout.TEXT
+    if pa.types.is_integer(kind):
+        return layout.whole_kind(array.drop_null().to_pylist())
+    if is_real(kind):
+        return layout.REAL
+    if pa.types.is_boolean(kind):
+        return layout.FLAG
+    if pa.types.is_null(kind):
+        return layout.EMPTY
+    if not is_text(kind):
+        return layout.TEXT
+    found = layout.text_kind(array.drop_null().to_pylist())
+    # In a typed file, digits in quotes are a code, but "0.5" is still a number.
+    return layout.TEXT if not untyped and found in (layout.WHOLE, layout.COUNTER) else found
+
+
+def matches(text: Any, pattern: str) -> Any:
+    return pc.match_substring_regex(text, f"^(?:{pattern})$")
+
+
+def parse_numbers(text: Any, decimal: str | None) -> Any:
+    """Text as float64, with nulls for missing values; ArrowInvalid if a cell is no number."""
+    if decimal != ",":
+        try:
+            return text.cast(pa.float64())
+        except pa.ArrowInvalid:
+            pass
+    text = pc.replace_substring(pc.utf8_trim_whitespace(text), "\u2212", "-")
+    missing = pc.is_in(pc.utf8_lower(text), pa.array(spelling.MISSING, text.type))
+    text = pc.if_else(missing, pa.scalar(None, text.type), text)
+    separators = [spelling.GROUPING, *{".": [","], ",": [r"\."], None: []}[decimal]]
+    for separator in separators:
+        grouped = matches(text, spelling.grouped(separator, decimal or "."))
+        if pc.any(grouped).as_py():
+            text = pc.if_else(grouped, pc.replace_substring_regex(text, separator, ""), text)
+    if decimal == ",":  # a point that is left is out of place, and must not parse
+        text = pc.replace_substring(pc.replace_substring(text, ".", "!"), ",", ".")
+    return text.cast(pa.float64())
+
+
+def _as_numbers(array: Any, decimal: str | None, place: Callable[[int], str]) -> np.ndarray:
+    """Finite float32 values; `place` names the cell at a position."""
+    numbers = array
+    if is_text(array.type):
+        try:
+            numbers = parse_numbers(array, decimal)
+        except pa.ArrowInvalid:
+            numbers = _parse_flags(array)
+        if numbers is None:
+            position = _first_unparsed(array, decimal)
+            cell = array[position].as_py()
+            raise ValueError(f"{place(position)} holds {quoted(cell)}, {_diagnose(cell)}")
+    elif pa.types.is_decimal(array.type) or pa.types.is_null(array.type):
+        numbers = array.cast(pa.float64())
+    elif not (is_real(array.type) or pa.types.is_integer(array.type) or array.type == pa.bool_()):
+        raise ValueError(f"{place(0)} holds {array.type}, not a number; check --features")
+    if numbers.null_count:
+        position = pc.index(numbers.is_null(), True).as_py()
+        cell = (array[position].as_py() or "").strip()
+        problem = f"holds {quoted(cell)}" if cell else "is empty"
+        raise ValueError(f"{place(position)} {problem}; fill it in or remove the row")
+    source = numbers.to_numpy(zero_copy_only=False)
+    with np.errstate(over="ignore"):
+        values = source.astype(np.float32, copy=False)
+    if (position := first_non_finite(values)) is not None:
+        problem = describe_non_finite(source[position])
+        raise ValueError(f"{place(position)} holds {problem}; remove or repair the row")
+    return values
+
+
+def _parse_flags(text: Any) -> Any:
+    try:
+        return text.cast(pa.bool_())
+    except pa.ArrowInvalid:
+        return None
+
+
+def _first_unparsed(text: Any, decimal: str | None) -> int:
+    low, high = 0, len(text)
+    while high - low > 1:
+        middle = (low + high) // 2
+        try:
+            parse_numbers(text[low:middle], decimal)
+            low = middle
+        except pa.ArrowInvalid:
+            high = middle
+    return low
+
+
+def _diagnose(cell: str) -> str:
+    if cell.strip() in ("...", "\u2026"):
+        return "so the vector was cut short when it was printed; export it with .tolist()"
+    if spelling.is_number(cell.strip()):
+        return "whose decimal mark is unclear or unlike the others'; name it with --decimal"
+    return "which is not a number; repair the row, or set the column aside with --keep"
+
+
+def feature_matrix(piece: Piece, chosen: layout.Layout, width: int | None) -> np.ndarray:
+    """The features of a piece as float32 rows. Vectors must have `width` values, if given."""
+    present = set(piece.table.column_names)
+    for name in chosen.features:
+        if name not in present:
+            raise ValueError(f"{piece.locate(0)} lacks {name!r}; give every item its features")
+    columns = [plain_array(column) for column in piece.table.select(chosen.features).columns]
+    if chosen.vector:
+        return vector_matrix(columns[0], chosen.features[0], piece.locate, width)
+    n_rows = piece.table.num_rows
+    groups: dict[Any, list[int]] = {}  # by type, so that each is converted in one call
+    for number, column in enumerate(columns):
+        groups.setdefault(column.type, []).append(number)
+    matrix = np.empty((n_rows, len(columns)), np.float32)
+    for numbers in groups.values():
+
+        def place(position: int, numbers: list[int] = numbers) -> str:
+            name = chosen.features[numbers[position // n_rows]]
+            return f"{piece.locate(position % n_rows)}: column {name!r}"
+
+        values = _as_numbers(pa.concat_arrays([columns[i] for i in numbers]), piece.decimal, place)
+        where = slice(None) if len(groups) == 1 else numbers
+        matrix[:, where] = values.reshape(len(numbers), n_rows).T
+    return matrix
+
+
+def vector_matrix(
+    array: Any, name: str, locate: Callable[[int], str], width: int | None
+) -> np.ndarray:
+    """A column of lists, or of text such as ``[0.1, 0.2]``, as float32 rows."""
+    if is_text(array.type):
+        array = _split_vectors(array)
+    if not is_list(array.type):
+        raise ValueError(f"{locate(0)}: {name!r} holds no vector; fill it in or remove the row")
+    lengths = np.asarray(pc.list_value_length(array).fill_null(0))
+    values = plain_array(array.flatten())
+    if is_list(values.type):
+        if (lengths != 1).any():
+            raise ValueError(
+                f"{locate(int((lengths != 1).argmax()))}: {name!r} is a list of lists; flatten "
+                "or pool it to one vector per item"
+            )
+        return vector_matrix(values, name, locate, width)
+    if not lengths.all():
+        row = int(lengths.argmin())
+        raise ValueError(f"{locate(row)}: {name!r} is empty; fill it in or remove the row")
+    if width is None:
+        sizes, firsts, counts = np.unique(lengths, return_index=True, return_counts=True)
+        width = int(sizes[np.lexsort((firsts, -counts))[0]])
+    if (lengths != width).any():
+        row = int((lengths != width).argmax())
+        raise ValueError(
+            f"{locate(row)}: {name!r} has {lengths[row]:,} values, but other items have "
+            f"{width:,}; all need the same number"
+        )
+
+    def place(position: int) -> str:
+        return f"{locate(position // width)}: value {position % width} of {name!r}"
+
+    decimal = None
+    if is_text(values.type):
+        decimal = spelling.find_decimal_mark(values[:200].drop_null().to_pylist())[0]
+    return _as_numbers(values, decimal, place).reshape(len(array), width)
+
+
+def _split_vectors(text: Any) -> Any:
+    """Lists of text from vectors as JSON, Python, NumPy, PyTorch or PostgreSQL print them."""
+    if pc.any(pc.match_substring(text, "(")).as_py():
+        text = pc.replace_substring_regex(text, r"np\.\w+\(|array\(|tensor\(|\],\s*[a-z].*", "")
+        text = pc.replace_substring(text, ")", "")
+    text = pc.utf8_trim(text, "[](){} \t\n")
+    sample = [cell[:2000] for cell in text[:50].drop_null().to_pylist()]
+    spaced = any(re.search(r"[0-9],[0-9]", cell) and re.search(r"[;\s]", cell) for cell in sample)
+    if spaced and not any("." in cell for cell in sample):  # as in [0,1; 0,2]
+        text = pc.replace_substring_regex(text, r"([0-9]),([0-9])", r"\1.\2")
+    for separator in ",;|":
+        text = pc.replace_substring(text, separator, " ")
+    text = pc.ascii_trim_whitespace(text)
+    text = pc.if_else(pc.equal(text, ""), pa.scalar(None, text.type), text)
+    return pc.ascii_split_whitespace(text)

@@ -1,0 +1,120 @@
+"""JSON Lines: an object, or a bare vector, on each line."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.json
+
+from dsubmod.data.readers.options import ReaderOptions
+from dsubmod.data.readers.pieces import Piece, Remarks, one_line, quoted
+from dsubmod.data.readers.text import line_blocks
+
+_MAX_DEPTH = 64
+
+
+def read_json_lines(url: str, options: ReaderOptions, remarks: Remarks) -> Iterator[Piece]:
+    schema = None
+    for first_line, block in line_blocks(url, options.encoding, remarks):
+        lines = [
+            (number, line)
+            for number, line in enumerate(block.split(b"\n"), first_line)
+            if number > (options.skip_rows or 0) and line and not line.isspace()
+        ]
+        if not lines:
+            continue
+        # Left to itself, Arrow would turn text that looks like a date into a timestamp.
+        schema = schema or _parse(url, lines[:20]).schema
+        table = _parse_quickly(lines, schema)
+        if table is None:
+            table = _parse(url, lines)
+            schema = table.schema
+        numbers = [number for number, _ in lines]
+        yield Piece(table, partial(_locate, url, numbers), decimal=options.decimal)
+
+
+def _locate(url: str, numbers: list[int], row: int) -> str:
+    return f"{url}, line {numbers[row]}"
+
+
+def _parse_quickly(lines: list[tuple[int, bytes]], schema: Any) -> Any:
+    """The lines as a table, or None unless they all fit `schema`."""
+    block = b"\n".join(line for _, line in lines)
+    if not all(line.startswith(b"{") for _, line in lines):
+        return None
+    try:
+        table = pyarrow.json.read_json(
+            pa.BufferReader(block),
+            pyarrow.json.ReadOptions(use_threads=False, block_size=len(block) + 1),
+            pyarrow.json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="error"),
+        )
+    except pa.ArrowException:
+        return None
+    return table if table.num_rows == len(lines) else None
+
+
+def _parse(url: str, lines: list[tuple[int, bytes]]) -> Any:
+    """The slow way, which takes fields of changing type and can name the line of an error."""
+    records = [_record(f"{url}, line {number}", line) for number, line in lines]
+    names = dict.fromkeys(name for record in records for name in record)
+    if len(names) * len(records) > 50_000_000:
+        raise ValueError(f"{url}: its lines have different fields; give each item the same ones")
+    return pa.table({name: _column([record.get(name) for record in records]) for name in names})
+
+
+def _record(place: str, line: bytes) -> dict[str, Any]:
+    remedy = "JSON Lines has one whole object on each line (from pandas: to_json(lines=True))"
+    try:
+        value = json.loads(line, object_pairs_hook=_distinct_fields)
+        if b"\\ud" in line or b"\\uD" in line:
+            json.dumps(value, ensure_ascii=False).encode()  # refuses half a surrogate pair
+    except json.JSONDecodeError as error:
+        raise ValueError(
+            f"{place} is not valid JSON ({error.msg}, column {error.colno}); {remedy}"
+        ) from None
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{place} cannot be read: {one_line(error)}") from None
+    if isinstance(value, list) and not any(isinstance(v, dict | list) for v in islice(value, 1)):
+        value = {"vector": value}
+    if not isinstance(value, dict) or not value:
+        raise ValueError(f"{place} ({quoted(line.decode())}) is not an item; {remedy}")
+    if re.search(rb"(?:[\[{]\s*(?:\"\w*\"\s*:\s*)?){%d}" % _MAX_DEPTH, line[:100_000]):
+        raise ValueError(f"{place} is nested more than {_MAX_DEPTH} deep; flatten it")
+    return value
+
+
+def _distinct_fields(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for name, value in pairs:
+        if name in fields:
+            raise ValueError(f"it has the field {quoted(name)} twice; remove one")
+        fields[name] = value
+    return fields
+
+
+def _column(values: list[Any]) -> Any:
+    """An array of the values' common type, and of text if they have none."""
+    types = set(map(type, values)) - {type(None)}
+    if bool not in types or len(types) == 1:  # Arrow would count true as 1.0
+        with suppress(pa.ArrowException, OverflowError):
+            return pa.array(values)
+    if types == {list}:
+        return pa.array([v and list(map(_as_text, v)) for v in values], pa.list_(pa.string()))
+    if types == {dict}:
+        names = list(dict.fromkeys(name for value in values for name in value or ()))
+        fields = [_column([(value or {}).get(name) for value in values]) for name in names]
+        return pa.StructArray.from_arrays(fields, names)
+    return pa.array(map(_as_text, values), pa.string())
+
+
+def _as_text(value: Any) -> str | None:
+    if value is None or isinstance(value, str):
+        return value
+    return json.dumps(value, ensure_ascii=False)

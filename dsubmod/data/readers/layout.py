@@ -1,0 +1,259 @@
+"""Which columns of a table are features, which is the id, and which are kept beside them."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+
+from dsubmod.data.ground import list_names
+from dsubmod.data.readers import spelling
+from dsubmod.data.readers.options import ReaderOptions
+from dsubmod.data.readers.pieces import Remarks
+
+# What a column holds, judged by its first rows. COUNTER is whole numbers that rise by one.
+VECTOR, WHOLE_VECTOR, REAL, WHOLE, COUNTER, FLAG, TEXT, EMPTY = (
+    "vector", "whole vector", "real", "whole", "counter", "flag", "text", "empty",
+)  # fmt: skip
+_NUMBERS = (REAL, WHOLE, COUNTER)
+_ID_NAMES = ("id", "ids", "_id", "uid", "uuid")
+_DESCRIPTIVE = re.compile(
+    r"(.*[ _.-])?(ids?|idx|index|labels?|class|target|category|cluster|group|score|quality|cost)"
+    r"|uu?id|key|row|rank|split|fold|weight|(n_|num_)?tokens|unnamed: \d+|__index_level_\d+__"
+)
+_NUMBERED = re.compile(r"(.*?)\d+(\W?)", re.DOTALL)
+_UNNAMED_INDEX = re.compile(r"index_*|Unnamed: 0|__index_level_0__")
+
+
+@dataclass
+class Layout:
+    features: list[str]
+    vector: bool  # the one feature column holds whole vectors
+    id_column: str | None
+    named: bool = True
+    guessed: bool = True  # the user did not name the features
+
+
+def whole_kind(values: Sequence[int]) -> str:
+    counting = len(values) > 2 and list(values) == list(range(values[0], values[0] + len(values)))
+    return COUNTER if counting else WHOLE
+
+
+def text_kind(cells: Sequence[str]) -> str:
+    """Most cells decide, so that a bad one is reported instead of costing its column."""
+    cells = [cell for cell in map(str.strip, cells) if not spelling.is_missing(cell)]
+    if not cells:
+        return EMPTY
+    numbers = list(filter(spelling.is_number, cells))
+    if 2 * len(numbers) >= len(cells):
+        if not all(map(spelling.is_whole, numbers)):
+            return REAL
+        if any(len(cell) > 1 and cell[0] == "0" for cell in numbers):
+            return TEXT
+        return whole_kind([int(cell.replace("\u2212", "-")) for cell in numbers])
+    vectors = list(filter(spelling.is_vector, cells[:50]))
+    if 2 * len(vectors) >= len(cells[:50]):
+        real = any(re.search(r"[.;]|[0-9][eE]|[0-9],[0-9]+,? ", cell) for cell in vectors)
+        return VECTOR if real else WHOLE_VECTOR
+    flags = all(cell.lower() in ("true", "false") for cell in cells)
+    return FLAG if flags else TEXT
+
+
+def describes_items(name: str) -> bool:
+    """Whether a column's name suggests an id, label or score rather than a feature."""
+    return bool(_DESCRIPTIVE.fullmatch(name.lower()) or re.fullmatch(r".*[a-z](Id|ID)", name))
+
+
+def family(name: str) -> tuple[str, str] | None:
+    """What the names x0, x1, x2... share."""
+    match = _NUMBERED.fullmatch(name.lower()) if len(name) < 200 else None
+    return (match[1], match[2]) if match else None
+
+
+def find_columns(
+    wanted: str | Sequence[str] | None, names: Sequence[str], flag: str, source: str
+) -> list[str]:
+    """The columns that names or patterns such as ``emb_*`` stand for."""
+    known, found = set(names), []
+    for entry in [wanted] if isinstance(wanted, str | int) else map(str, wanted or ()):
+        entry = str(entry)
+        for pattern in [entry] if entry in known else entry.split(","):
+            folded = pattern.strip().casefold()
+            matches = [pattern] if pattern in known else None
+            matches = matches or [n for n in names if fnmatchcase(n.casefold(), folded)]
+            if not matches:
+                raise ValueError(
+                    f"{source} has no column {pattern!r} (given as {flag}); it has "
+                    f"{list_names(names)}"
+                )
+            found += matches
+    return list(dict.fromkeys(found))
+
+
+def choose_layout(
+    source: str,
+    kinds: Mapping[str, str],
+    options: ReaderOptions,
+    remarks: Remarks,
+    *,
+    named: bool = True,
+    index: str | None = None,
+    earlier: Layout | None = None,
+) -> Layout:
+    """Decide by the options, then by the `earlier` files of the set, then by names and types."""
+    names = list(kinds)
+    keep = set(find_columns(options.keep, names, "--keep", source))
+    features = find_columns(options.features, names, "--features", source)
+    if both := keep.intersection(features):
+        raise ValueError(f"{min(both)!r} is given as both --features and --keep; choose one")
+    if not features and earlier and earlier.named == named and set(earlier.features) <= set(names):
+        features = [name for name in earlier.features if name not in keep]
+        numbers = [name for name in names if kinds[name] in _NUMBERS]
+        check_no_more_features(source, numbers, earlier, keep)
+    taken = keep.union(features)
+    free = {name: kind for name, kind in kinds.items() if name not in taken}
+    id_column = _choose_id(source, names, free, options, named, index, earlier)
+    if id_column is not None:
+        free.pop(id_column, None)
+    features = [name for name in features if name != id_column]
+    doubtful = False
+    if not features:
+        if index is not None:
+            free.pop(index, None)
+        features, doubtful = _guess_features(source, free, named)
+    vectors = [name for name in features if kinds[name] in (VECTOR, WHOLE_VECTOR)]
+    if vectors and len(features) > 1:
+        raise ValueError(
+            f"{source}: {vectors[0]!r} holds whole vectors, so it must be the only one of "
+            f"--features, not one of {list_names(features)}"
+        )
+    guessed = not options.features and (earlier is None or earlier.guessed)
+    layout = Layout(features, bool(vectors), id_column, named, guessed)
+    if earlier and earlier.named and named and not (earlier.vector or layout.vector):
+        chosen = set(features)
+        if chosen != set(earlier.features):
+            odd = [n for n in earlier.features if n not in chosen] or features[-1:]
+            raise ValueError(
+                f"{source} does not have the feature columns of the rows before it (they differ "
+                f"in {list_names(odd)}); give every file the same"
+            )
+        layout.features = earlier.features
+    remarks.add(_describe(layout, names), doubtful)
+    return layout
+
+
+def check_no_more_features(
+    source: str, names: Sequence[str], earlier: Layout, keep: Collection[str]
+) -> None:
+    """Refuse an x128 that turns up after rows whose features were x0 to x127."""
+    families = set(map(family, earlier.features))
+    if earlier.vector or not earlier.guessed or len(families) > 1 or None in families:
+        return
+    known = {*keep, *earlier.features, earlier.id_column}
+    if extra := [name for name in names if name not in known and family(name) in families]:
+        raise ValueError(
+            f"{source} has {list_names(extra)} beyond the {len(earlier.features)} features of the "
+            "rows before it; give all items the same, or name them with --features"
+        )
+
+
+def _choose_id(
+    source: str,
+    names: list[str],
+    free: Mapping[str, str],
+    options: ReaderOptions,
+    named: bool,
+    index: str | None,
+    earlier: Layout | None,
+) -> str | None:
+    if options.id_column is not None:
+        found = find_columns(options.id_column, names, "--id-column", source)
+        if len(found) > 1:
+            raise ValueError(f"--id-column must name one column, not {list_names(found)}")
+        return found[0]
+    if earlier and earlier.id_column in free:
+        return earlier.id_column
+    if earlier and earlier.id_column is None:
+        return None
+    by_name = {name.lower(): name for name in reversed(list(free))}
+    for name in _ID_NAMES:
+        if name in by_name and free[by_name[name]] not in (VECTOR, WHOLE_VECTOR):
+            return by_name[name]
+    if index in free:
+        # A default index says nothing, and starts again in every shard.
+        default = free[index] == COUNTER and _UNNAMED_INDEX.fullmatch(index)
+        return None if default and not earlier else index
+    return None
+
+
+def _guess_features(source: str, free: Mapping[str, str], named: bool) -> tuple[list[str], bool]:
+    """The feature columns, and whether the choice deserves a warning."""
+    for kind in (VECTOR, WHOLE_VECTOR):
+        vectors = [name for name in free if free[name] == kind]
+        if len(vectors) > 1:
+            raise ValueError(
+                f"{source} has several columns of vectors ({list_names(vectors)}); choose one "
+                "with --features"
+            )
+        n_real = sum(found == REAL for found in free.values())
+        # Beside many columns of reals, a list of whole numbers is tokens or tags.
+        if vectors and (kind == VECTOR or n_real < 2):
+            return vectors, kind != VECTOR and n_real > 0
+    numbers = [name for name in free if free[name] in _NUMBERS]
+    if not named:
+        return _unnamed_features(source, free, numbers), False
+    plain = [name for name in numbers if not describes_items(name)]
+    if members := _main_family(free, plain):
+        return members, not set(plain) <= set(members)
+    features = plain or [name for name in free if free[name] == FLAG and not numbers]
+    if not features:
+        raise ValueError(
+            f"{source} has no column that looks like features (it has {list_names(list(free))}); "
+            "give numbers or vectors, or name them with --features"
+        )
+    kinds = {free[name] for name in features}
+    return features, len(plain) < len(numbers) or bool(kinds & {WHOLE, COUNTER})
+
+
+def _main_family(free: Mapping[str, str], plain: list[str]) -> list[str]:
+    """Numbered columns that outnumber all other candidates. One bad member stays a member."""
+    families = defaultdict(list)
+    for name in free:
+        if key := family(name):
+            families[key].append(name)
+    candidates = set(plain).union(name for name in free if free[name] == FLAG)
+    sizes = {key: len(candidates.intersection(names)) for key, names in families.items()}
+    ranked = sorted(sizes, key=sizes.__getitem__, reverse=True)
+    if not ranked or sizes[ranked[0]] < 2:
+        return []
+    members, size = families[ranked[0]], sizes[ranked[0]]
+    rival = sizes[ranked[1]] if len(ranked) > 1 else 0
+    return members if size > 2 * rival and size >= len(set(plain) - set(members)) else []
+
+
+def _unnamed_features(source: str, free: Mapping[str, str], numbers: list[str]) -> list[str]:
+    if not numbers:
+        raise ValueError(f"{source} has no columns of numbers; check --delimiter and --header")
+    kinds = [free[name] for name in numbers]
+    for edge, others in ((0, kinds[1:]), (-1, kinds[:-1])):
+        among_reals = kinds[edge] == WHOLE and 2 * others.count(REAL) >= len(others) > 0
+        if among_reals or (kinds[edge] == COUNTER and others):
+            raise ValueError(
+                f"{source} has no header, and column {numbers[edge]} could be an id or a label; "
+                f"say --id-column {numbers[edge]} or --keep {numbers[edge]}, or use all columns "
+                "with --features '*'"
+            )
+    names = list(free)
+    return names[names.index(numbers[0]) : names.index(numbers[-1]) + 1]
+
+
+def _describe(layout: Layout, names: list[str]) -> str:
+    used = {*layout.features, layout.id_column}
+    kept = [name for name in names if name not in used]
+    count = f" ({len(layout.features):,} columns)" if len(layout.features) > 8 else ""
+    ids = "row numbers" if layout.id_column is None else repr(layout.id_column)
+    return f"features: {list_names(layout.features)}{count}; ids: {ids}" + (
+        f"; other columns: {list_names(kept)}" if kept else ""
+    )
