@@ -12,6 +12,8 @@ _EXPORTS: dict[str, str] = {
     "Selection": "functions.selection",
     "ingest": "data.ingestion",
     "load_selection": "functions.selection",
+    "run_workflow": "workflow",
+    "workflow_status": "workflow",
 }
 
 __all__ = sorted(_EXPORTS)

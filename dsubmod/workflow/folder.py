@@ -1,0 +1,160 @@
+"""The run folder: its lock, and the records of finished steps."""
+
+import io
+import json
+import logging
+import os
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from dsubmod.data import storage
+from dsubmod.data.manifest import to_json
+from dsubmod.runtime import DamagedFileError
+
+logger = logging.getLogger("dsubmod.workflow")
+
+FORMAT_VERSION = 1
+_MARKER = "dsubmod-run"
+_FIELDS = "fields.json"
+_LOCK_PATIENCE = 1.0  # seconds; `dsubmod status` holds the lock for an instant
+
+Record = dict[str, Any]
+
+
+class RunLockedError(RuntimeError):
+    """Another run is using the run folder."""
+
+
+class RunFolder:
+    """A local or remote folder that belongs to one workflow. Reading it creates nothing."""
+
+    def __init__(self, url: str) -> None:
+        self.url = url
+
+    def path(self, *parts: str) -> str:
+        return "/".join([self.url, *parts])
+
+    def names(self, *parts: str) -> list[str]:
+        """Return what a subfolder holds, or nothing if it does not exist."""
+        try:
+            return sorted(storage.list_names(self.path(*parts)))
+        except FileNotFoundError:
+            return []
+
+    def prune(self, subfolder: str, keep: Iterable[str] = ()) -> None:
+        """Remove everything in a subfolder but `keep`."""
+        for name in set(self.names(subfolder)) - set(keep):
+            storage.remove(self.path(subfolder, name))
+
+    def check(self) -> None:
+        """Refuse a folder with other people's files, since a run deletes what it does not need."""
+        if storage.exists(self.url) and not storage.is_folder(self.url):
+            raise ValueError(f"run_folder: {self.url} is a file; give a folder")
+        names = set(self.names()) - {"lost+found", ""}
+        if names and _MARKER not in names:
+            raise ValueError(
+                f"run_folder: {self.url} holds other files, such as {min(names)!r}; "
+                "give a new or empty folder"
+            )
+
+    @contextmanager
+    def claim(self) -> Iterator[None]:
+        """Create the folder and hold its lock, which the system frees if this process dies."""
+        marker = self.path(_MARKER)
+        if storage.is_remote(self.url):
+            if not storage.exists(marker):
+                storage.write_bytes(marker, b"")
+            yield
+            return
+        os.makedirs(self.url, exist_ok=True)
+        with open(marker, "ab") as file:  # NFS locks only files that are open for writing
+            deadline = time.monotonic() + _LOCK_PATIENCE
+            while (locked := _try_lock(file, exclusive=True)) is False:
+                if time.monotonic() > deadline:
+                    raise RunLockedError(
+                        f"another run is using {self.url}; see `dsubmod status`, "
+                        "and try again when it has ended"
+                    )
+                time.sleep(0.05)
+            if locked is None:
+                logger.warning("%s has no file locks, so a second run is not kept out", self.url)
+            yield
+
+    def in_use(self) -> bool | None:
+        """Return whether a live run holds the lock, or None where there are no locks."""
+        if storage.is_remote(self.url):
+            return None
+        try:
+            with open(self.path(_MARKER), "rb") as file:
+                locked = _try_lock(file, exclusive=False)
+        except FileNotFoundError:
+            return False
+        return None if locked is None else not locked
+
+    def write_record(self, name: str, record: Record) -> None:
+        """Store arrays and JSON values as a .npz file, whose checksums reveal any damage."""
+        arrays: dict[str, Any] = {k: v for k, v in record.items() if isinstance(v, np.ndarray)}
+        fields = {key: value for key, value in record.items() if key not in arrays}
+        text = to_json({"version": FORMAT_VERSION, "arrays": list(arrays), "fields": fields})
+        arrays[_FIELDS] = np.frombuffer(text.encode(), np.uint8)
+        content = io.BytesIO()
+        np.savez(content, **arrays)
+        storage.write_bytes(self.record_path(name), content.getbuffer(), durable=True)
+
+    def read_record(self, name: str, *, replaceable: bool = True) -> Record | None:
+        """Return a record, or None if there is none or a `replaceable` one is damaged."""
+        path = self.record_path(name)
+        try:
+            content = storage.read_bytes(path)
+        except FileNotFoundError:
+            return None
+        try:
+            with np.load(io.BytesIO(content), allow_pickle=False) as file:
+                if file.zip.testzip() is not None:
+                    raise ValueError("a checksum fails")
+                header = json.loads(file[_FIELDS].tobytes())
+                if header["version"] <= FORMAT_VERSION:
+                    return {**header["fields"], **{key: file[key] for key in header["arrays"]}}
+        except Exception as error:  # zipfile and NumPy answer damage with many kinds of error
+            if not replaceable:
+                raise DamagedFileError(f"{path} is damaged") from error
+            logger.warning("%s is damaged, so its step runs again", path)
+            return None
+        raise ValueError(
+            f"{path} has format version {header['version']}, and this release reads up to "
+            f"{FORMAT_VERSION}; upgrade dsubmod"
+        )
+
+    def record_path(self, name: str) -> str:
+        return self.path("records", f"{name}.npz")
+
+    def remove_leftovers(self) -> None:
+        """Remove the temporary files of a run that was killed."""
+        self.prune("scratch")
+        for folder in (self.url, self.path("records")):
+            remove_partial_files(folder)
+
+
+def remove_partial_files(folder: str, name: str = "") -> None:
+    """Remove what `storage.atomic_file` leaves of files whose names start with `name`."""
+    if not storage.is_remote(folder) and os.path.isdir(folder):
+        for entry in os.scandir(folder):
+            if entry.name.startswith(f".{name}") and entry.name.endswith(".partial"):
+                storage.remove(entry.path)
+
+
+def _try_lock(file: Any, exclusive: bool) -> bool | None:
+    """Return whether the lock was taken, or None if the file system has no locks."""
+    try:
+        import fcntl
+
+        fcntl.flock(file, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except (OSError, ImportError):
+        return None
+    return True

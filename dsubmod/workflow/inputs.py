@@ -1,0 +1,118 @@
+"""The steps that prepare what selections read: the ground set and the kernel."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import dsubmod
+from dsubmod.data import GroundSet, open_ground_set, storage
+from dsubmod.data.manifest import find_manifest
+from dsubmod.data.opening import open_array
+from dsubmod.data.readers.options import ReaderOptions
+from dsubmod.data.readers.sources import find_files
+from dsubmod.scale.checkpoint import fingerprint
+from dsubmod.workflow.config import Workflow
+from dsubmod.workflow.steps import Details, Run, Step
+
+logger = logging.getLogger("dsubmod.workflow")
+
+
+def check_inputs(workflow: Workflow) -> None:
+    """Refuse inputs that do not exist, and reader options that no file could satisfy."""
+    ReaderOptions(**(workflow.ingest or {}))
+    find_files(workflow.inputs, "input")
+
+
+def ingest_steps(run: Run) -> Iterator[Step]:
+    """Set ``run.ground``: a single array is read in place, anything else is stored first."""
+    workflow = run.workflow
+    if workflow.ingest is None and (ground := open_array(workflow.inputs, "input")) is not None:
+        run.ground = ground
+        return
+
+    options = workflow.ingest or {}
+    name = f"{fingerprint(sorted(options.items()))}.zarr"
+    url = run.folder.path("ground", name)
+    stamps = {file: _stamp(file) for file in find_files(workflow.inputs, "input")}
+    record = run.folder.read_record("ingest") or {}
+    stored = _finished_store(url)
+    is_current = stored is not None and stored.get("fingerprint") == record.get("fingerprint")
+    known = record["stamps"] if is_current else {}
+
+    def perform() -> Details:
+        fresh = [file for file, stamp in stamps.items() if known.get(file) != stamp]
+        result = _update_store(url, list(stamps), fresh, {**options, "progress": run.progress})
+        for note in result.notes:
+            logger.info("ingest: %s", note)
+        run.ground = ground = open_ground_set(url, "input")
+        run.folder.write_record("ingest", {"stamps": stamps, "fingerprint": ground.fingerprint()})
+        run.folder.prune("ground", keep=[name])
+        return {"n_files_read": len(result.added), "n_items": ground.n_items}
+
+    if known == stamps:
+        run.ground = ground = open_ground_set(url, "input")
+        yield Step("ingest", {"n_items": ground.n_items})
+    else:
+        yield Step("ingest", {"n_files": len(stamps)}, perform)
+
+
+def kernel_steps(run: Run) -> Iterator[Step]:
+    """Set ``run.kernel_url``, if the workflow has a kernel."""
+    if run.workflow.kernel is None:
+        return
+    options = {**run.workflow.kernel, "seed": run.workflow.seed}
+    key = fingerprint(dsubmod.__version__, run.ground, sorted(options.items()))
+    url = run.folder.path("kernels", f"{key}.zarr")
+
+    def adopt(stored: dict[str, Any] | None) -> Details:
+        run.kernel_url = url
+        return {"recall": (stored or {}).get("settings", {}).get("recall")}
+
+    def perform() -> Details:
+        storage.remove(url)
+        where = {"client": run.client, "scratch": run.folder.path("scratch")}
+        dsubmod.knn_kernel(run.ground, **options, **where, out=url, progress=run.progress)
+        return adopt(_finished_store(url))
+
+    if stored := _finished_store(url):
+        yield Step("kernel", adopt(stored))
+    else:
+        yield Step("kernel", {}, perform)
+
+
+def source_checksums(ground: GroundSet) -> set[str]:
+    """Return the checksums of the files that an ingested ground set was made from."""
+    stored = _finished_store(ground.url) if ground.url else None
+    return {source["hash"] for source in (stored or {}).get("sources", ())}
+
+
+def _update_store(url: str, files: list[str], fresh: list[str], options: dict[str, Any]) -> Any:
+    """Make the store hold exactly `files`, reading only the `fresh` ones if the rest still hold."""
+    stored = _finished_store(url)
+    if stored is None:
+        storage.remove(url)
+        return dsubmod.ingest(files, url, **options)
+    held = dict.fromkeys(source["path"] for source in stored["sources"])
+    if held.keys() <= set(files):
+        try:
+            return dsubmod.ingest(fresh or files, url, append=True, **options)
+        except ValueError:
+            # Either a stored file has changed, or a file is bad, which the rebuild reports too.
+            if held.keys().isdisjoint(fresh):
+                raise
+    logger.info("ingest: a file was changed or removed, so all are read again")
+    arrival = {file: position for position, file in enumerate(held)}
+    in_order = sorted(files, key=lambda file: arrival.get(file, len(arrival)))
+    return dsubmod.ingest(in_order, url, overwrite=True, **options)
+
+
+def _finished_store(url: str) -> dict[str, Any] | None:
+    with suppress(ValueError):  # damaged, so it is built again
+        if (manifest := find_manifest(url)) and manifest.get("complete"):
+            return manifest
+    return None
+
+
+def _stamp(file: str) -> str:
+    return open_ground_set(file).fingerprint() if storage.is_folder(file) else storage.stamp(file)

@@ -1,0 +1,132 @@
+"""Workers as Slurm, PBS, SGE or LSF jobs, through dask-jobqueue."""
+
+import logging
+import math
+import os
+import shlex
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from importlib.util import find_spec
+from typing import Any
+
+from dsubmod.runtime import ClusterError
+
+_SUBMIT_COMMANDS = {"slurm": "sbatch", "pbs": "qsub", "sge": "qsub", "lsf": "bsub"}
+_LOOPBACK = "127.0.0.1:0"
+_ADAPT_SECONDS = 2
+# The driver works alone between phases, and a job given back meanwhile would queue again.
+_IDLE_SECONDS = 120
+# Shares of the walltime. A worker that retires costs no task one of its attempts; a kill does.
+_LIFETIME, _LIFETIME_STAGGER = 0.9, 0.05
+
+
+def check_batch_system(cluster: Mapping[str, Any]) -> None:
+    """Refuse settings under which no job could be submitted or reach the scheduler."""
+    import psutil
+
+    kind, folder = cluster["type"], cluster["job_folder"]
+    if not all(map(find_spec, ["dask_jobqueue", "cryptography"])):
+        raise ValueError(f"a {kind} cluster needs an extra: pip install 'dsubmod[jobqueue]'")
+    if "://" in folder or shlex.quote(folder) != folder:  # dask-jobqueue quotes nothing
+        raise ValueError(
+            f"job scripts cannot name the folder {folder}; set job_folder in [cluster] to a "
+            "shared folder whose path has no spaces or special characters"
+        )
+    if _seconds(cluster["walltime"]) < 60:
+        raise ValueError("walltime in [cluster] must be a minute or more, as hours:minutes:seconds")
+    if cluster["interface"] not in (interfaces := psutil.net_if_addrs()):
+        raise ValueError(
+            f"interface in [cluster]: this machine has no {cluster['interface']!r}; choose the one "
+            f"of {', '.join(interfaces)} that the compute nodes can reach"
+        )
+    if shutil.which(_SUBMIT_COMMANDS[kind]) is None:
+        raise ValueError(
+            f"a {kind} cluster needs the command {_SUBMIT_COMMANDS[kind]}; "
+            "run this on a machine that can submit jobs"
+        )
+
+
+@contextmanager
+def batch_client(settings: Mapping[str, Any]) -> Iterator[Any]:
+    """Submit jobs as the work needs them, yield a client, and cancel the jobs at the end."""
+    import dask_jobqueue
+    from distributed import Client
+    from distributed.deploy import Adaptive
+
+    class Replacing(Adaptive):
+        async def adapt(self) -> None:
+            await super().adapt()
+            # Adaptive still counts a lost job as planned. Awaiting the cluster submits it again.
+            with suppress(RuntimeError):
+                await self.cluster
+
+    os.makedirs(settings["job_folder"], exist_ok=True)
+    cluster_class = getattr(dask_jobqueue, f"{settings['type'].upper()}Cluster")
+    cluster = cluster_class(**_cluster_arguments(settings))
+    try:
+        _submit_first_jobs(cluster, settings)
+        cluster.adapt(
+            Adaptive=Replacing,
+            minimum_jobs=settings["min_jobs"],
+            maximum_jobs=settings["max_jobs"],
+            interval=f"{_ADAPT_SECONDS}s",
+            target_duration=f"{_ADAPT_SECONDS}s",
+            wait_count=_IDLE_SECONDS // _ADAPT_SECONDS,
+        )
+        with Client(cluster, set_as_default=False) as client:
+            yield client
+    finally:
+        cluster.close()
+
+
+def _submit_first_jobs(cluster: Any, settings: Mapping[str, Any]) -> None:
+    """Submit in the foreground, where a refusal is an error and not a wait for the timeout."""
+
+    async def submit() -> None:
+        cluster.scale(jobs=max(settings["min_jobs"], 1))
+        await cluster
+
+    try:
+        cluster.sync(submit)
+    except (RuntimeError, ValueError) as error:
+        reason = " ".join(str(error).rpartition("stderr:")[2].split())
+        raise ClusterError(
+            f"{settings['type']} refused the job ({reason}); check the settings in [cluster]"
+        ) from error
+
+
+def _cluster_arguments(settings: Mapping[str, Any]) -> dict[str, Any]:
+    kind, seconds = settings["type"], _seconds(settings["walltime"])
+    arguments = {
+        "cores": settings["cores"],
+        "memory": settings["memory"],
+        # One worker a job: tasks release the GIL, and Dask never replaces a lost job of several.
+        "processes": 1,
+        "walltime": settings["walltime"],
+        "queue": settings.get("queue"),
+        "account" if kind in ("slurm", "pbs") else "project": settings.get("account"),
+        "job_name": "dsubmod-worker",
+        "job_extra_directives": settings.get("directives"),
+        "job_script_prologue": settings.get("prologue"),
+        "log_directory": settings["job_folder"],
+        "shared_temp_directory": settings["job_folder"],
+        "worker_extra_args": [
+            *("--lifetime", f"{int(_LIFETIME * seconds)}s"),
+            *("--lifetime-stagger", f"{int(_LIFETIME_STAGGER * seconds)}s"),
+            *("--no-dashboard", "--dashboard-address", _LOOPBACK),
+        ],
+        "interface": settings["interface"],
+        "scheduler_options": {"dashboard": False, "dashboard_address": _LOOPBACK},
+        # Whoever reaches an open scheduler can run code as this user.
+        "security": True if settings.get("tls", True) else None,
+        "silence_logs": logging.CRITICAL,
+    }
+    if kind == "lsf":
+        arguments["walltime"] = "{}:{:02}".format(*divmod(math.ceil(seconds / 60), 60))
+    return arguments
+
+
+def _seconds(walltime: str) -> int:
+    hours, minutes, seconds = map(int, walltime.split(":"))
+    return 3600 * hours + 60 * minutes + seconds

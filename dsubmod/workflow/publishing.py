@@ -1,0 +1,112 @@
+"""Writing outputs and reports, which replace only what this workflow wrote before."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+from dsubmod.data import storage
+from dsubmod.functions.by_name import read_values
+from dsubmod.functions.selection import Selection
+from dsubmod.scale.checkpoint import fingerprint
+from dsubmod.workflow.config import BATCH_FIELD, File, SelectionSpec
+from dsubmod.workflow.folder import remove_partial_files
+from dsubmod.workflow.steps import Details, Run, Step, checksum, signature
+
+
+def destination(template: str, batch: int | None) -> str:
+    return template if batch is None else template.replace(BATCH_FIELD, f"{batch:04}")
+
+
+def check_destination(run: Run, url: str) -> None:
+    """Refuse a path that cannot be written, or that holds someone else's file."""
+    storage.check_writable(url, True)
+    if run.overwrite or not storage.exists(url):
+        return
+    record = run.folder.read_record(_record_name(run, url)) or {}
+    if checksum(url) not in record.get("checksums", ()):
+        raise ValueError(
+            f"{url} exists, and is not as this workflow wrote it; "
+            "move it away, or replace it with --overwrite"
+        )
+
+
+def is_published(run: Run, url: str) -> bool:
+    """Return whether the workflow ever finished writing `url`."""
+    return bool((run.folder.read_record(_record_name(run, url)) or {}).get("published"))
+
+
+def publishing_steps(
+    run: Run,
+    spec: SelectionSpec,
+    key: str | None,
+    load: Callable[[], Selection],
+    options: Callable[[], Mapping[str, Any]],
+    batch: int | None = None,
+) -> Iterator[Step]:
+    """Yield the steps that write the selection that `key` identifies and `load` returns.
+
+    `options` returns the arguments that `select` got. `key` is None in a dry run, for a selection
+    that is not made yet.
+    """
+
+    def write_picks(path: str) -> None:
+        load().save(path, weights=spec.output_weights, rows=spec.output_rows)
+
+    def write_page(path: str) -> None:
+        from dsubmod.report import write_report
+
+        # The report's random subset obeys the same rules as the picks.
+        rules = {k: v for k, v in options().items() if k in ("costs", "initial", "exclude")}
+        write_report(load(), path, labels=read_values(labels, run.ground, "report_labels"), **rules)
+
+    labels = spec.report_labels
+    columns: Any = (spec.output_weights, spec.output_rows)
+    files = [("output", spec.output, write_picks, columns)]
+    if spec.report:
+        shown = signature(labels) if isinstance(labels, File) else labels
+        files.append(("report", spec.report, write_page, shown))
+    for kind, template, write, settings in files:
+        url, content_key = destination(template, batch), fingerprint(key, settings)
+        record = run.folder.read_record(_record_name(run, url)) or {}
+        done = key is not None and record.get("published", False)
+        if batch is None:  # a batch is handed over once: its reader may have moved or edited it
+            done = done and record["key"] == content_key and checksum(url) == record["checksums"][0]
+        name = f"{kind} {spec.name}"
+        if done:
+            yield Step(name, {"output": {"path": url, "sha256": record["checksums"][0]}})
+        else:
+            yield Step(name, {"path": url}, partial(_publish, run, url, content_key, write))
+
+
+def _publish(run: Run, url: str, key: str, write: Callable[[str], None]) -> Details:
+    check_destination(run, url)
+    folder, name = os.path.split(url)
+    remove_partial_files(folder, f"{name}.")
+    drafts = None if storage.is_remote(run.folder.url) else run.folder.path("scratch")
+    if drafts:
+        os.makedirs(drafts, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=drafts) as temporary:
+        draft = os.path.join(temporary, name)
+        write(draft)
+        # Recorded first, so that after a kill either file is known as ours and neither as final.
+        new, old = checksum(draft), checksum(url)
+        record = {"key": key, "checksums": [new, old], "published": False}
+        run.folder.write_record(_record_name(run, url), record)
+        try:
+            with open(draft, "rb") as source, storage.atomic_file(url, durable=True) as target:
+                shutil.copyfileobj(source, target)
+        except OSError as error:
+            raise OSError(error.errno, f"cannot write {url}: {error.strerror or error}") from error
+    run.folder.write_record(
+        _record_name(run, url), {**record, "checksums": [new], "published": True}
+    )
+    return {"output": {"path": url, "sha256": new}}
+
+
+def _record_name(run: Run, url: str) -> str:
+    if not storage.is_remote(url) and not storage.is_remote(run.folder.url):
+        url = os.path.relpath(url, run.folder.url)  # the same after the project is moved
+    return f"output.{fingerprint(url)}"

@@ -1,0 +1,83 @@
+"""What the steps of a run have in common."""
+
+import hashlib
+import logging
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from dsubmod.data import GroundSet, storage
+from dsubmod.functions.selection import Selection
+from dsubmod.workflow.backends import describe_cluster, open_cluster
+from dsubmod.workflow.config import Workflow
+from dsubmod.workflow.folder import RunFolder
+
+logger = logging.getLogger("dsubmod.workflow")
+
+Details = Mapping[str, Any]
+
+_HASH_UP_TO_BYTES = 64 << 20
+
+
+class Step(NamedTuple):
+    """A unit of work that is either done or still to `perform`.
+
+    Generators yield the steps one at a time, since what one must do depends on those before it. A
+    dry run performs none, so a generator must cope with a step having had no effect.
+    """
+
+    name: str
+    details: Details
+    perform: Callable[[], Details] | None = None  # None if it is done; returns more details
+    explain: Callable[[], str] | None = None  # the plan, for a dry run
+
+
+class Run:
+    """The state that steps pass on to later steps."""
+
+    def __init__(
+        self,
+        workflow: Workflow,
+        resources: ExitStack,
+        client: Any,
+        overwrite: bool,
+        progress: bool | None,
+    ) -> None:
+        self.workflow = workflow
+        self.folder = RunFolder(workflow.run_folder)
+        self.overwrite = overwrite
+        self.progress = progress
+        # A dry run leaves these unset where the step that makes them is still to do.
+        self.ground: GroundSet | None = None
+        self.kernel_url: str | None = None
+        self.selections: dict[str, Selection] = {}
+        self._resources = resources
+        self._given_client = client
+
+    @cached_property
+    def client(self) -> Any:
+        """The cluster, started on first use: a run with nothing to compute starts none."""
+        if self._given_client is not None:
+            return self._given_client
+        logger.info("running on %s", describe_cluster(self.workflow.cluster))
+        return self._resources.enter_context(open_cluster(self.workflow.cluster))
+
+
+def checksum(url: str) -> str | None:
+    """Return the SHA-256 of a file, or None if it does not exist."""
+    digest = hashlib.sha256()
+    try:
+        with storage.open_file(url) as file:
+            while block := file.read(1 << 22):
+                digest.update(block)
+    except FileNotFoundError:
+        return None
+    return digest.hexdigest()
+
+
+def signature(url: str) -> Any:
+    """Return something that changes when the file or folder at `url` does."""
+    if storage.is_folder(url):
+        return [(file, storage.stamp(file)) for file in sorted(storage.list_files(url))]
+    return checksum(url) if storage.file_size(url) <= _HASH_UP_TO_BYTES else storage.stamp(url)
