@@ -5,6 +5,7 @@ The exit code is 1 if damage is found.
 
 import argparse
 import json
+import sys
 from typing import Any
 
 from dsubmod.cli.flags import add_progress_flag
@@ -36,6 +37,8 @@ def run(args: argparse.Namespace) -> int:
         for name, value in facts.items():
             for number, line in enumerate(_lines(value)):
                 shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
+                encoding = sys.stdout.encoding or "utf-8"
+                shown = shown.encode(encoding, "backslashreplace").decode(encoding)
                 print(f"{'' if number else name:<13}{shown}")
     return 1 if problems else 0
 

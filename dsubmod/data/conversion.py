@@ -181,6 +181,8 @@ class _Conversion:
             if columns.storable(column.type):
                 values, needs = columns.kept_values(piece, column.name)
                 stretches[column.name] = self.spill.put(values, needs, piece.decimal)
+                if columns.TEXT in needs and columns.looks_numeric(values):
+                    remarks.add(f"kept {column.name!r} as text: not every cell is a plain number")
             else:
                 remarks.add(f"left out {column.name!r}, which holds bytes or further vectors")
         return stretches

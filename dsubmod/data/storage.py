@@ -11,11 +11,11 @@ from contextlib import contextmanager, suppress
 from typing import IO, Any
 from urllib.parse import unquote
 
+from dsubmod.runtime import locations
+from dsubmod.runtime.locations import exists as exists
+from dsubmod.runtime.locations import is_remote as is_remote
+
 PathLike = str | os.PathLike[str]
-
-
-def is_remote(url: str) -> bool:
-    return "://" in url
 
 
 def is_pattern(url: str) -> bool:
@@ -28,11 +28,9 @@ def absolute(path: PathLike) -> str:
     if text.startswith("file://"):
         text = text.removeprefix("file://")
         text = text if os.path.exists(text) else unquote(text)
-    if is_remote(text):
-        return text.rstrip("/")
     if not text:
         raise ValueError("the path is empty; give a file, folder or URL")
-    return os.path.abspath(os.path.expanduser(text))
+    return locations.absolute(text)
 
 
 def filesystem(url: str) -> tuple[Any, str]:
@@ -43,13 +41,6 @@ def filesystem(url: str) -> tuple[Any, str]:
         return fsspec.core.url_to_fs(url, use_listings_cache=False)
     except (ImportError, ValueError) as error:
         raise ValueError(f"cannot open {url}: {error}") from error
-
-
-def exists(url: str) -> bool:
-    if not is_remote(url):
-        return os.path.exists(url)
-    fs, path = filesystem(url)
-    return fs.exists(path)
 
 
 def is_folder(url: str) -> bool:

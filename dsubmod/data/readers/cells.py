@@ -92,6 +92,10 @@ def parse_numbers(text: Any, decimal: str | None) -> Any:
         except pa.ArrowInvalid:
             pass
     text = pc.replace_substring(pc.utf8_trim_whitespace(text), "\u2212", "-")
+    if not pc.all(pc.string_is_ascii(text)).as_py():
+        text = pc.utf8_normalize(text, "NFKC")  # full-width digits
+    if pc.any(pc.or_(pc.ends_with(text, ")"), pc.ends_with(text, "-"))).as_py():
+        text = pc.replace_substring_regex(text, spelling.NEGATIVE, r"-\1\2")
     missing = pc.is_in(pc.utf8_lower(text), pa.array(spelling.MISSING, text.type))
     text = pc.if_else(missing, pa.scalar(None, text.type), text)
     separators = [spelling.GROUPING, *{".": [","], ",": [r"\."], None: []}[decimal]]

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dsubmod.data.readers import spelling
+from dsubmod.data.readers import layout, spelling
 from dsubmod.data.readers.cells import (
     is_list,
     is_real,
@@ -118,6 +118,11 @@ def kept_values(piece: Piece, name: str) -> tuple[Any, set[str]]:
     elif len(present):
         needs.add({pa.bool_(): FLAG, pa.float64(): REAL}.get(typed.type, TEXT))
     return array, needs
+
+
+def looks_numeric(array: Any) -> bool:
+    sample = array[:50].drop_null().to_pylist() if is_text(array.type) else []
+    return layout.text_kind(sample) in (layout.REAL, layout.UNITS)
 
 
 def _is_missing(text: Any) -> Any:

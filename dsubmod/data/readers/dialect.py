@@ -190,8 +190,8 @@ def _header_names(url: str, header: Row, body: list[Row]) -> list[str]:
     names[0] = names[0].removeprefix("# ")  # numpy.savetxt writes its header as a comment
     if all(len(cells) == len(names) + 1 and cells[-1] for _, cells in body):
         first_cells = [cells[0] for _, cells in body]
-        whole, text = map(spelling.is_whole, first_cells), map(_is_value, first_cells)
-        if (all(whole) or not any(text)) and len(set(first_cells)) == len(body) > 1:
+        fractions = any(_is_value(cell) and re.search("[.,]", cell) for cell in first_cells)
+        if not fractions and len(set(first_cells)) == len(body) > 1:
             names = ["", *names]  # R names no column for its row names
     repeated = [name for name, count in Counter(names).items() if name and count > 1]
     if repeated:

@@ -1,4 +1,4 @@
-"""JSON Lines: an object, or a bare vector, on each line."""
+"""JSON Lines: an object, or a bare vector, on each line. Also one JSON array of them."""
 
 from __future__ import annotations
 
@@ -15,19 +15,57 @@ import pyarrow.json
 
 from dsubmod.data.readers.options import ReaderOptions
 from dsubmod.data.readers.pieces import Piece, Remarks, one_line, quoted
-from dsubmod.data.readers.text import line_blocks
+from dsubmod.data.readers.text import MAX_LINE_BYTES, decoded_blocks, line_blocks
 
 _MAX_DEPTH = 64
+_DOCUMENT = re.compile(r"\ufeff?\s*(\[\s*[\[{]|\{[ \r]*\n)")
+Lines = list[tuple[int, bytes]]  # each with its number
+
+
+def _lines(url: str, options: ReaderOptions, remarks: Remarks) -> Iterator[Lines]:
+    for first_line, block in line_blocks(url, options.encoding, remarks):
+        numbered = enumerate(map(bytes.strip, block.split(b"\n")), first_line)
+        yield [
+            (number, line)
+            for number, line in numbered
+            if number > (options.skip_rows or 0) and line and not line.startswith((b"#", b"//"))
+        ]
+
+
+def _document_items(url: str, options: ReaderOptions, remarks: Remarks) -> Iterator[Lines]:
+    """The items of one JSON array, or a series of indented objects, as if each were a line."""
+    decode, gap = json.JSONDecoder().raw_decode, re.compile(r"[\s,]*").match
+    text, line, in_array, failure = "", 1, None, "it ends too soon"
+    for block in decoded_blocks(url, options.encoding, remarks):
+        text, position, items = text + block, 0, []
+        if in_array is None:
+            text = text.removeprefix("\ufeff")
+            in_array = text.lstrip().startswith("[")
+            text = text.replace("[", " ", in_array)
+        while (start := gap(text, position).end()) < len(text):  # type: ignore[union-attr]
+            try:
+                end = start + 1 if in_array and text[start] == "]" else decode(text, start)[1]
+            except (ValueError, RecursionError) as error:  # or the rest is in the next block
+                failure = getattr(error, "msg", "it is nested too deeply")
+                break
+            if text[start] == "]":
+                in_array = False
+            else:
+                items.append((line + text.count("\n", position, start), text[start:end].encode()))
+            line, position = line + text.count("\n", position, end), end
+        text, line = text[start:], line + text.count("\n", position, start)
+        yield items
+        if len(text) > MAX_LINE_BYTES:
+            break
+    if text or in_array:
+        raise ValueError(f"{url}, line {line}: this item is not valid JSON ({failure}); repair it")
 
 
 def read_json_lines(url: str, options: ReaderOptions, remarks: Remarks) -> Iterator[Piece]:
+    start = next(decoded_blocks(url, options.encoding, remarks))
+    split = _document_items if _DOCUMENT.match(start) else _lines
     schema = None
-    for first_line, block in line_blocks(url, options.encoding, remarks):
-        lines = [
-            (number, line)
-            for number, line in enumerate(block.split(b"\n"), first_line)
-            if number > (options.skip_rows or 0) and line and not line.isspace()
-        ]
+    for lines in split(url, options, remarks):
         if not lines:
             continue
         # Left to itself, Arrow would turn text that looks like a date into a timestamp.
@@ -44,7 +82,7 @@ def _locate(url: str, numbers: list[int], row: int) -> str:
     return f"{url}, line {numbers[row]}"
 
 
-def _parse_quickly(lines: list[tuple[int, bytes]], schema: Any) -> Any:
+def _parse_quickly(lines: Lines, schema: Any) -> Any:
     """The lines as a table, or None unless they all fit `schema`."""
     block = b"\n".join(line for _, line in lines)
     if not all(line.startswith(b"{") for _, line in lines):
@@ -60,7 +98,7 @@ def _parse_quickly(lines: list[tuple[int, bytes]], schema: Any) -> Any:
     return table if table.num_rows == len(lines) else None
 
 
-def _parse(url: str, lines: list[tuple[int, bytes]]) -> Any:
+def _parse(url: str, lines: Lines) -> Any:
     """The slow way, which takes fields of changing type and can name the line of an error."""
     records = [_record(f"{url}, line {number}", line) for number, line in lines]
     names = dict.fromkeys(name for record in records for name in record)
@@ -102,7 +140,8 @@ def _distinct_fields(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _column(values: list[Any]) -> Any:
     """An array of the values' common type, and of text if they have none."""
     types = set(map(type, values)) - {type(None)}
-    if bool not in types or len(types) == 1:  # Arrow would count true as 1.0
+    scalars = {type(v) for value in values for v in value or ()} if types == {list} else types
+    if bool not in scalars or len(scalars) == 1:  # Arrow would count true as 1.0
         with suppress(pa.ArrowException, OverflowError):
             return pa.array(values)
     if types == {list}:

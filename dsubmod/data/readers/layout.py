@@ -13,10 +13,11 @@ from dsubmod.data.readers import spelling
 from dsubmod.data.readers.options import ReaderOptions
 from dsubmod.data.readers.pieces import Remarks
 
-# What a column holds, judged by its first rows. COUNTER is whole numbers that rise by one.
-VECTOR, WHOLE_VECTOR, REAL, WHOLE, COUNTER, FLAG, TEXT, EMPTY = (
-    "vector", "whole vector", "real", "whole", "counter", "flag", "text", "empty",
-)  # fmt: skip
+# What a column holds, judged by its first rows.
+VECTOR, WHOLE_VECTOR = "vector", "whole vector"
+REAL, WHOLE, FLAG, TEXT, EMPTY = "real", "whole", "flag", "text", "empty"
+COUNTER = "counter"  # whole numbers that rise by one
+UNITS = "units"  # text such as $1.50 or 12%
 _NUMBERS = (REAL, WHOLE, COUNTER)
 _ID_NAMES = ("id", "ids", "_id", "uid", "uuid")
 _DESCRIPTIVE = re.compile(
@@ -57,6 +58,8 @@ def text_kind(cells: Sequence[str]) -> str:
     if 2 * len(vectors) >= len(cells[:50]):
         real = any(re.search(r"[.;]|[0-9][eE]|[0-9],[0-9]+,? ", cell) for cell in vectors)
         return VECTOR if real else WHOLE_VECTOR
+    if 2 * sum(map(spelling.has_unit, cells)) > len(cells):
+        return UNITS
     flags = all(cell.lower() in ("true", "false") for cell in cells)
     return FLAG if flags else TEXT
 
@@ -200,7 +203,8 @@ def _guess_features(source: str, free: Mapping[str, str], named: bool) -> tuple[
         n_real = sum(found == REAL for found in free.values())
         # Beside many columns of reals, a list of whole numbers is tokens or tags.
         if vectors and (kind == VECTOR or n_real < 2):
-            return vectors, kind != VECTOR and n_real > 0
+            numbered = _main_family(free, [name for name in free if free[name] == REAL])
+            return vectors, bool(numbered) or (kind != VECTOR and n_real > 0)
     numbers = [name for name in free if free[name] in _NUMBERS]
     if not named:
         return _unnamed_features(source, free, numbers), False
@@ -214,7 +218,8 @@ def _guess_features(source: str, free: Mapping[str, str], named: bool) -> tuple[
             "give numbers or vectors, or name them with --features"
         )
     kinds = {free[name] for name in features}
-    return features, len(plain) < len(numbers) or bool(kinds & {WHOLE, COUNTER})
+    passed_over = len(plain) < len(numbers) or bool({UNITS, EMPTY} & set(free.values()))
+    return features, passed_over or bool(kinds & {WHOLE, COUNTER})
 
 
 def _main_family(free: Mapping[str, str], plain: list[str]) -> list[str]:
@@ -230,6 +235,8 @@ def _main_family(free: Mapping[str, str], plain: list[str]) -> list[str]:
         return []
     members, size = families[ranked[0]], sizes[ranked[0]]
     rival = sizes[ranked[1]] if len(ranked) > 1 else 0
+    # By number, so that files which order them differently, as text for one, agree.
+    members.sort(key=lambda name: int(re.findall(r"\d+", name)[-1]))
     return members if size > 2 * rival and size >= len(set(plain) - set(members)) else []
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "?")
@@ -24,6 +25,11 @@ def _plain(decimal: str) -> str:
 
 _WITH_POINT = re.compile("|".join([_plain("."), grouped(",", "."), grouped(GROUPING, ".")]))
 _WITH_COMMA = re.compile("|".join([_plain(","), grouped(r"\.", ","), grouped(GROUPING, ",")]))
+# Accountants write -1.5 as (1.5) or 1.5-.
+NEGATIVE = r"^\(([0-9.,]*[0-9])\)$|^([0-9.,]*[0-9])-$"
+_WITH_UNIT = re.compile(
+    r"[$\u20ac\xa3\xa5] ?-?[0-9][0-9.,]*|-?[0-9][0-9.,]* ?(%|[^\W\d]{1,3}|[$\u20ac])"
+)
 _WHOLE = re.compile(rf"{_SIGN}[0-9]+")
 _VECTOR = re.compile(
     r"(?:array\(|tensor\()?[\[({]+\s*(?:np\.\w+\()?(?:[+\u2212-]?\.?[0-9]|nan|-?inf)"
@@ -43,9 +49,19 @@ def is_whole(cell: str) -> bool:
     return _WHOLE.fullmatch(cell) is not None
 
 
+def has_unit(cell: str) -> bool:
+    return len(cell) < 40 and _WITH_UNIT.fullmatch(cell) is not None
+
+
+def _usual_spelling(cell: str) -> str:
+    cell = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
+    return re.sub(NEGATIVE, r"-\1\2", cell) if cell.endswith((")", "-")) else cell
+
+
 def is_number(cell: str) -> bool:
     if len(cell) > 400:
         return False
+    cell = _usual_spelling(cell)
     return bool(_WITH_POINT.fullmatch(cell) or _WITH_COMMA.fullmatch(cell)) or (
         cell.lower().lstrip("+-") in ("inf", "infinity")
     )
@@ -66,6 +82,7 @@ def find_decimal_mark(cells: Iterable[str]) -> tuple[str | None, str | None]:
     for cell in cells:
         if len(cell) > 400:
             continue
+        cell = _usual_spelling(cell)
         point, comma = bool(_WITH_POINT.fullmatch(cell)), bool(_WITH_COMMA.fullmatch(cell))
         points += point and not comma
         commas += comma and not point

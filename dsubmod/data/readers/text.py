@@ -81,7 +81,8 @@ def _detect_encoding(start: bytes) -> str | None:
     return None
 
 
-def _decoded(url: str, encoding: str | None, remarks: Remarks) -> Iterator[str]:
+def decoded_blocks(url: str, encoding: str | None, remarks: Remarks) -> Iterator[str]:
+    """A file's text in blocks that end anywhere. The last may be empty."""
     with open_decompressed(url) as file:
         raw = file.read(PIECE_BYTES)
         encoding = _detect_encoding(raw) or encoding
@@ -120,8 +121,8 @@ def _decoded(url: str, encoding: str | None, remarks: Remarks) -> Iterator[str]:
 def _encoding_error(place: str, raw: bytes, encoding: str) -> ValueError:
     if 0 in raw and not encoding.startswith(("utf-16", "utf-32")):
         return ValueError(
-            f"{place} holds binary data, not text; give a CSV, TSV, JSON Lines, Parquet, Arrow, "
-            ".npy or .npz file"
+            f"{place} holds a NUL byte, so it is not text; give a CSV, TSV, JSON Lines, Parquet, "
+            "Arrow, .npy or .npz file"
         )
     return ValueError(
         f"{place} is not {encoding} text; name its encoding with --encoding (such as cp1252, "
@@ -132,7 +133,7 @@ def _encoding_error(place: str, raw: bytes, encoding: str) -> ValueError:
 def line_blocks(url: str, encoding: str | None, remarks: Remarks) -> Iterator[tuple[int, bytes]]:
     """Blocks of lines that all end in a line feed, each with the number of its first line."""
     line, rest = 1, b""
-    for text in _decoded(url, encoding, remarks):
+    for text in decoded_blocks(url, encoding, remarks):
         # Joining files leaves byte-order marks inside.
         block = rest + text.replace("\n\ufeff", "\n").encode()
         block = block.removeprefix(codecs.BOM_UTF8)
@@ -157,6 +158,6 @@ def line_blocks(url: str, encoding: str | None, remarks: Remarks) -> Iterator[tu
 def read_text(url: str) -> str:
     """A whole file, with its line ends as they are."""
     remarks = Remarks()
-    text = "".join(_decoded(url, None, remarks)).removeprefix("\ufeff")
+    text = "".join(decoded_blocks(url, None, remarks)).removeprefix("\ufeff")
     remarks.report(stacklevel=2)
     return text
