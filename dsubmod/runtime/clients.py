@@ -2,9 +2,11 @@
 
 import logging
 import os
+import signal
+import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from dsubmod.runtime.errors import ClusterError
@@ -51,7 +53,8 @@ def local_client(n_workers: int, memory_limit: int | str | None = None) -> Itera
     from distributed.system import MEMORY_LIMIT
 
     limit = MEMORY_LIMIT // n_workers if memory_limit is None else parse_memory(memory_limit)
-    with dask.config.set(_LOCAL_SETTINGS), _environment_restored():
+
+    def start(stack: ExitStack) -> Any:
         cluster = LocalCluster(
             n_workers=n_workers,
             threads_per_worker=1,
@@ -62,7 +65,11 @@ def local_client(n_workers: int, memory_limit: int | str | None = None) -> Itera
             scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
             silence_logs=logging.CRITICAL,
         )
-    with cluster, Client(cluster, set_as_default=False) as client:
+        return stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
+
+    with ExitStack() as stack:
+        with signals_deferred(), dask.config.set(_LOCAL_SETTINGS), _environment_restored():
+            client = start(stack)
         yield client
 
 
@@ -95,6 +102,33 @@ def connect(
         ) from error
     with client:
         yield client
+
+
+@contextmanager
+def signals_deferred() -> Iterator[None]:
+    """Hold back one Ctrl-C or SIGTERM until the block ends; a second goes through.
+
+    Dask cannot close a cluster or a client that was interrupted while it started.
+    """
+    held: list[int] = []
+    handlers: dict[int, Any] = {}
+
+    def hold(number: int, frame: Any) -> None:
+        if held:
+            handlers[number](number, frame)
+        held.append(number)
+
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if callable(signal.getsignal(number)):
+                handlers[number] = signal.signal(number, hold)
+    try:
+        yield
+    finally:
+        for installed, handler in handlers.items():
+            signal.signal(installed, handler)
+        if len(held) == 1:
+            signal.raise_signal(held[0])
 
 
 def parse_memory(size: int | str) -> int:

@@ -159,7 +159,8 @@ class Cluster:
                 arrivals.put((position, None, error))
 
         loop = self.client.loop.asyncio_loop
-        fetches = [asyncio.run_coroutine_threadsafe(fetch(i), loop) for i in range(len(futures))]
+        for position in range(len(futures)):
+            asyncio.run_coroutine_threadsafe(fetch(position), loop)
         results: list = [None] * len(futures)
         try:
             for _ in futures:
@@ -178,10 +179,8 @@ class Cluster:
                     raise error
                 advance(1)
         finally:
-            for pending in fetches:
-                pending.cancel()
             for future in futures:
-                future.release()  # which cancels it, if it is unfinished
+                future.release()  # which cancels an unfinished task, and ends its fetch
         return results
 
     def _next_arrival(self, arrivals: queue.SimpleQueue) -> tuple[int, Any, BaseException | None]:

@@ -1,6 +1,8 @@
 """Running a workflow: check it, lock its folder, and perform the steps that are not done."""
 
+import errno
 import logging
+import os
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -62,7 +64,7 @@ def run_workflow(
         with run.folder.claim():
             manifest = Manifest(run.workflow, run.folder)
             try:
-                with resources, _naming_damaged_stores(run):  # the workers go before the lock does
+                with resources, _with_remedies(run):  # the workers go before the lock does
                     if not is_first:
                         _check_surroundings(run, own_cluster=client is None)
                     _perform(run, manifest)
@@ -90,10 +92,17 @@ def _perform(run: Run, manifest: Manifest) -> None:
 
 
 @contextmanager
-def _naming_damaged_stores(run: Run) -> Iterator[None]:
-    """Damage in a store that the workflow made is not bad input, and has a simple remedy."""
+def _with_remedies(run: Run) -> Iterator[None]:
+    """Reword the failures whose remedy is another in a workflow than in the call that raised."""
     try:
         yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        problem = str(error.strerror).partition("; ")[0]
+        place = "" if os.sep in problem else f"cannot write to {error.filename or run.folder.url}: "
+        remedy = "free some space and run again, which resumes"
+        raise OSError(error.errno, f"{place}{problem}; {remedy}") from error
     except ValueError as error:
         problem, _, remedy = str(error).rpartition("; ")
         store = re.search(rf"{re.escape(run.folder.url)}/(ground|kernels)/\w+\.zarr", problem)

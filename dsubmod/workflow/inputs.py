@@ -1,6 +1,7 @@
 """The steps that prepare what selections read: the ground set and the kernel."""
 
 import logging
+import os
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -13,6 +14,7 @@ from dsubmod.data.readers.options import ReaderOptions
 from dsubmod.data.readers.sources import find_files
 from dsubmod.scale.checkpoint import fingerprint
 from dsubmod.workflow.config import Workflow
+from dsubmod.workflow.folder import remove_partial_files
 from dsubmod.workflow.steps import Details, Run, Step
 
 logger = logging.getLogger("dsubmod.workflow")
@@ -93,6 +95,8 @@ def _update_store(url: str, files: list[str], fresh: list[str], options: dict[st
     if stored is None:
         storage.remove(url)
         return dsubmod.ingest(files, url, **options)
+    for folder, _, _ in os.walk(url):  # what a killed append left; nothing for a URL
+        remove_partial_files(folder)
     held = dict.fromkeys(source["path"] for source in stored["sources"])
     if held.keys() <= set(files):
         try:

@@ -5,16 +5,21 @@ import math
 import os
 import shlex
 import shutil
+import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from typing import Any
 
 from dsubmod.runtime import ClusterError
+from dsubmod.runtime.clients import signals_deferred
+
+logger = logging.getLogger("dsubmod.workflow")
 
 _SUBMIT_COMMANDS = {"slurm": "sbatch", "pbs": "qsub", "sge": "qsub", "lsf": "bsub"}
 _LOOPBACK = "127.0.0.1:0"
 _ADAPT_SECONDS = 2
+_RETRY_SECONDS = 60
 # The driver works alone between phases, and a job given back meanwhile would queue again.
 _IDLE_SECONDS = 120
 # Shares of the walltime. A worker that retires costs no task one of its attempts; a kill does.
@@ -50,34 +55,64 @@ def check_batch_system(cluster: Mapping[str, Any]) -> None:
 @contextmanager
 def batch_client(settings: Mapping[str, Any]) -> Iterator[Any]:
     """Submit jobs as the work needs them, yield a client, and cancel the jobs at the end."""
-    import dask_jobqueue
     from distributed import Client
+
+    os.makedirs(settings["job_folder"], exist_ok=True)
+    with ExitStack() as stack:
+        with signals_deferred():
+            cluster = stack.enter_context(_new_cluster(settings))
+            _submit_first_jobs(cluster, settings)
+            _adapt(cluster, settings)
+            client = stack.enter_context(Client(cluster, set_as_default=False))
+        yield client
+
+
+def _new_cluster(settings: Mapping[str, Any]) -> Any:
+    import dask_jobqueue
+    from distributed.core import Status
+
+    cluster_class: Any = getattr(dask_jobqueue, f"{settings['type'].upper()}Cluster")
+
+    class Job(cluster_class.job_cls):
+        async def start(self) -> None:
+            try:
+                await super().start()
+            except Exception:
+                self.status = Status.failed  # else the cluster refuses to close
+                raise
+
+    return cluster_class(job_cls=Job, **_cluster_arguments(settings))
+
+
+def _adapt(cluster: Any, settings: Mapping[str, Any]) -> None:
+    from distributed.core import Status
     from distributed.deploy import Adaptive
 
     class Replacing(Adaptive):
-        async def adapt(self) -> None:
-            await super().adapt()
-            # Adaptive still counts a lost job as planned. Awaiting the cluster submits it again.
-            with suppress(RuntimeError):
-                await self.cluster
+        """Also submits again the jobs that were lost or refused, which Adaptive counts on."""
 
-    os.makedirs(settings["job_folder"], exist_ok=True)
-    cluster_class = getattr(dask_jobqueue, f"{settings['type'].upper()}Cluster")
-    cluster = cluster_class(**_cluster_arguments(settings))
-    try:
-        _submit_first_jobs(cluster, settings)
-        cluster.adapt(
-            Adaptive=Replacing,
-            minimum_jobs=settings["min_jobs"],
-            maximum_jobs=settings["max_jobs"],
-            interval=f"{_ADAPT_SECONDS}s",
-            target_duration=f"{_ADAPT_SECONDS}s",
-            wait_count=_IDLE_SECONDS // _ADAPT_SECONDS,
-        )
-        with Client(cluster, set_as_default=False) as client:
-            yield client
-    finally:
-        cluster.close()
+        next_retry = 0.0
+
+        async def adapt(self) -> None:
+            if time.monotonic() > self.next_retry:
+                self.next_retry = time.monotonic() + _RETRY_SECONDS
+                for name, job in list(cluster.workers.items()):
+                    if job.status == Status.failed:
+                        del cluster.workers[name]
+            try:
+                await super().adapt()
+                await cluster  # submits the planned jobs that do not exist
+            except RuntimeError as error:
+                logger.warning("a job was refused, and will be tried again: %s", _reason(error))
+
+    cluster.adapt(
+        Adaptive=Replacing,
+        minimum_jobs=settings["min_jobs"],
+        maximum_jobs=settings["max_jobs"],
+        interval=f"{_ADAPT_SECONDS}s",
+        target_duration=f"{_ADAPT_SECONDS}s",
+        wait_count=_IDLE_SECONDS // _ADAPT_SECONDS,
+    )
 
 
 def _submit_first_jobs(cluster: Any, settings: Mapping[str, Any]) -> None:
@@ -90,10 +125,13 @@ def _submit_first_jobs(cluster: Any, settings: Mapping[str, Any]) -> None:
     try:
         cluster.sync(submit)
     except (RuntimeError, ValueError) as error:
-        reason = " ".join(str(error).rpartition("stderr:")[2].split())
         raise ClusterError(
-            f"{settings['type']} refused the job ({reason}); check the settings in [cluster]"
+            f"{settings['type']} refused the job ({_reason(error)}); check the settings in [cluster]"
         ) from error
+
+
+def _reason(error: Exception) -> str:
+    return " ".join(str(error).rpartition("stderr:")[2].split())
 
 
 def _cluster_arguments(settings: Mapping[str, Any]) -> dict[str, Any]:
