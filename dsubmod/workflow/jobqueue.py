@@ -126,7 +126,7 @@ def _submit_first_jobs(cluster: Any, settings: Mapping[str, Any]) -> None:
         cluster.sync(submit)
     except (RuntimeError, ValueError) as error:
         raise ClusterError(
-            f"{settings['type']} refused the job ({_reason(error)}); check the settings in [cluster]"
+            f"{settings['type']} refused the job ({_reason(error)}); check [cluster]"
         ) from error
 
 
