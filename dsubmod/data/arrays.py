@@ -216,7 +216,7 @@ class DaskGround(GroundSet):
 
 def dense_block(block: Any) -> np.ndarray:
     if isinstance(block, np.ma.MaskedArray):
-        return block.astype(np.float64).filled(np.nan)
+        return np.ma.filled(block.astype(np.float64), np.nan)
     return block.toarray() if is_sparse(block) else np.asarray(block)
 
 
@@ -314,5 +314,5 @@ def load_sparse_npz(url: str, name: str) -> Any | None:
 
             file.seek(0)
             return scipy.sparse.load_npz(file)
-        except (zipfile.BadZipFile, ValueError, KeyError) as error:
+        except (zipfile.BadZipFile, ValueError, KeyError, NotImplementedError) as error:
             raise ValueError(f"{name}: {url} is not a readable .npz file ({error})") from None

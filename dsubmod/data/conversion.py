@@ -134,7 +134,8 @@ class _Conversion:
                             self.writer.add_vectors(rows)
 
     def _parse(self, shard: _Shard, advance: Callable[[int], object]) -> None:
-        layout, names = None, []
+        layout = None
+        names: list[str] = []
         for piece in read_pieces(shard.source, self.options, shard.remarks):
             heartbeat()
             if layout is None:

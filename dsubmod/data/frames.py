@@ -36,15 +36,14 @@ def frame_ground(frame: Any, name: str, options: Mapping[str, Any]) -> GroundSet
                     f"{name}: column {key!r} holds text or gaps, not numbers; convert it, or set "
                     "it aside with keep="
                 )
-        whole = pandas and chosen.features == list(kinds) and len(set(frame.dtypes)) == 1
-        uniform = whole and isinstance(frame.dtypes.iloc[0], np.dtype)
-        rows = frame.to_numpy() if uniform and features[0].dtype != "O" else None
-        if rows is None or rows.dtype.kind == "O":
+        dtypes = set(frame.dtypes) if pandas else set()
+        if chosen.features == list(kinds) and dtypes == {features[0].dtype}:
+            rows = frame.to_numpy()  # no copy
+        else:
             rows = np.stack(features).T
+    ids = _index_ids(frame) if pandas else None
     if chosen.id_column is not None:
         ids = columns.pop(chosen.id_column)
-    else:
-        ids = _index_ids(frame) if pandas else None
     vectors = (layout.VECTOR, layout.WHOLE_VECTOR)
     kept = {key: values for key, values in columns.items() if kinds[key] not in vectors}
     ground = MemoryGround(rows, name, ids, kept)
@@ -66,7 +65,7 @@ def _values(column: Any, pandas: bool) -> np.ndarray:
     if values.dtype.kind != "O":
         return values
     if pandas:
-        values = np.where(column.isna(), None, values)
+        values = column.to_numpy(object, na_value=None)
     return values if _first_sequence(values) is not None else as_column(values)
 
 

@@ -163,7 +163,9 @@ def finite_rows(rows: Rows, dtype: DTypeLike, name: str, numbers: Any) -> Rows:
     """`rows` as `dtype`, or an error that names the row by its entry in `numbers`."""
     dense = isinstance(rows, np.ndarray)
     with np.errstate(over="ignore"):
-        result = np.require(rows, dtype, "CAE") if dense else rows.astype(dtype, copy=False)
+        result: Rows = (
+            np.require(rows, dtype, ["C", "A", "E"]) if dense else rows.astype(dtype, copy=False)
+        )
     position = first_non_finite(result if dense else result.data)
     if position is None:
         return result

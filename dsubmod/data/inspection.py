@@ -132,7 +132,7 @@ def _selection(url: str) -> tuple[Facts, Checks]:
         if (indices < 0).any():
             raise ValueError(f"the index {indices.min()} is negative")
 
-    facts = {
+    facts: Facts = {
         "kind": f"selection ({os.path.splitext(url)[1]})",
         "version": manifest.get("version", 1),
         "items": len(indices),

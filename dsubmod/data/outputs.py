@@ -164,7 +164,7 @@ def read_picks(url: str) -> tuple[Table, Manifest]:
             else:
                 found = _read_delimited(url)
         table = {name: convert(found[name]) for name, convert in _FIELDS.items() if name in found}
-    except (ValueError, TypeError, LookupError, EOFError, OSError, OverflowError) as error:
+    except Exception as error:  # each format's parser has errors of its own
         reason = " ".join(str(error).split())
         raise ValueError(f"{url} is not a readable selection: {reason}") from None
     if manifest:

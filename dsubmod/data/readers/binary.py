@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
@@ -26,24 +27,29 @@ def _opened(url: str, kind: str) -> Iterator[Any]:
     try:
         with storage.open_file(url) if storage.is_remote(url) else pa.OSFile(url) as file:
             yield file
-    except (pa.ArrowException, OSError) as error:
-        if isinstance(error, MemoryError) or getattr(error, "errno", None):
+    except (pa.ArrowException, OSError, UnicodeError, json.JSONDecodeError) as error:
+        if getattr(error, "errno", None):  # the disk's fault, not the file's
             raise
         raise ValueError(
             f"{url} is not a readable {kind} file ({one_line(error)}); copy or write it again"
         ) from None
 
 
-def _pieces(url: str, batches: Iterable[Any], schema: Any) -> Iterator[Piece]:
+def _pieces(
+    url: str, batches: Iterable[Any], schema: Any, n_rows: int | None = None
+) -> Iterator[Piece]:
     stored = (schema.pandas_metadata or {}).get("index_columns", [])
     index = stored[0] if len(stored) == 1 and isinstance(stored[0], str) else None
     first_row = 0
     for batch in batches:
+        batch.validate(full=True)  # Arrow follows a file's offsets unchecked
         step = max(1, batch.num_rows * 4 * PIECE_BYTES // max(batch.nbytes, 1))
         for start in range(0, batch.num_rows, step):
             table = pa.Table.from_batches([batch.slice(start, step)])
             yield Piece(table, row_locator(url, first_row + start), index=index)
         first_row += batch.num_rows
+    if n_rows not in (None, first_row):
+        raise OSError(f"it holds {first_row:,} rows but states {n_rows:,}")
 
 
 def count_parquet_rows(url: str) -> int:
@@ -67,7 +73,7 @@ def read_parquet(url: str, options: ReaderOptions, remarks: Remarks) -> Iterator
             size = max(8 * n_values, group.total_byte_size)
             row_bytes = max(row_bytes, size // max(group.num_rows, 1))
         batches = content.iter_batches(max(1, 2 * PIECE_BYTES // row_bytes), use_threads=False)
-        yield from _pieces(url, batches, content.schema_arrow)
+        yield from _pieces(url, batches, content.schema_arrow, content.metadata.num_rows)
 
 
 def read_arrow(url: str, options: ReaderOptions, remarks: Remarks) -> Iterator[Piece]:
@@ -81,12 +87,7 @@ def read_arrow(url: str, options: ReaderOptions, remarks: Remarks) -> Iterator[P
         else:
             reader = pa.ipc.open_file(file, options=serial)
             batches = map(reader.get_batch, range(reader.num_record_batches))
-        yield from _pieces(url, map(_validated, batches), reader.schema)
-
-
-def _validated(batch: Any) -> Any:
-    batch.validate(full=True)  # Arrow follows a file's offsets unchecked
-    return batch
+        yield from _pieces(url, batches, reader.schema)
 
 
 def _to_arrow(values: np.ndarray) -> Any:
@@ -182,5 +183,7 @@ def read_npz(url: str, options: ReaderOptions, remarks: Remarks) -> Iterator[Pie
                     remarks.add(f"left out {name!r}, which is not one value per item")
                     del streams[name]
             yield from _stream_pieces(url, streams, chosen[0])
-    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-        raise ValueError(f"{url} is damaged ({one_line(error)}); copy it again") from None
+    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, OSError) as error:
+        raise ValueError(
+            f"{url} is not a readable .npz file ({one_line(error)}); copy it again"
+        ) from None

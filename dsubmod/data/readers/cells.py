@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from dsubmod.data.ground import describe_non_finite, first_non_finite
 from dsubmod.data.readers import layout, spelling
 from dsubmod.data.readers.pieces import Piece, quoted
 
-_SAMPLE_CELLS = 50_000
+_SAMPLE_CELLS = 4_000
 
 
 def is_text(kind: Any) -> bool:
@@ -47,7 +48,7 @@ def plain_array(column: Any) -> Any:
 def column_kinds(piece: Piece) -> dict[str, str]:
     """What each column holds, judged by the first rows."""
     table = piece.table
-    sample = table.slice(0, min(max(_SAMPLE_CELLS // max(table.num_columns, 1), 20), 1000))
+    sample = table.slice(0, min(max(_SAMPLE_CELLS // max(table.num_columns, 1), 8), 1000))
     return {
         name: _kind(plain_array(column), piece.untyped)
         for name, column in zip(sample.column_names, sample.columns, strict=True)
@@ -86,11 +87,8 @@ def matches(text: Any, pattern: str) -> Any:
 
 def parse_numbers(text: Any, decimal: str | None) -> Any:
     """Text as float64, with nulls for missing values; ArrowInvalid if a cell is no number."""
-    if decimal != ",":
-        try:
-            return text.cast(pa.float64())
-        except pa.ArrowInvalid:
-            pass
+    with suppress(pa.ArrowInvalid):
+        return _with_decimal_points(text, decimal).cast(pa.float64())
     text = pc.replace_substring(pc.utf8_trim_whitespace(text), "\u2212", "-")
     if not pc.all(pc.string_is_ascii(text)).as_py():
         text = pc.utf8_normalize(text, "NFKC")  # full-width digits
@@ -103,9 +101,19 @@ def parse_numbers(text: Any, decimal: str | None) -> Any:
         grouped = matches(text, spelling.grouped(separator, decimal or "."))
         if pc.any(grouped).as_py():
             text = pc.if_else(grouped, pc.replace_substring_regex(text, separator, ""), text)
-    if decimal == ",":  # a point that is left is out of place, and must not parse
-        text = pc.replace_substring(pc.replace_substring(text, ".", "!"), ",", ".")
-    return text.cast(pa.float64())
+    return _with_decimal_points(text, decimal).cast(pa.float64())
+
+
+def _with_decimal_points(text: Any, decimal: str | None) -> Any:
+    """Among decimal commas a point is out of place, so it becomes a comma and will not parse."""
+    return _translated(text, b",.", b".,") if decimal == "," else text
+
+
+def _translated(text: Any, old: bytes, new: bytes) -> Any:
+    """Swap ASCII characters in one pass over the buffer, many times faster than by cell."""
+    validity, offsets, data = text.buffers()
+    data = pa.py_buffer(bytes(data or b"").translate(bytes.maketrans(old, new)))
+    return pa.Array.from_buffers(text.type, len(text), [validity, offsets, data], -1, text.offset)
 
 
 def _as_numbers(array: Any, decimal: str | None, place: Callable[[int], str]) -> np.ndarray:
@@ -132,9 +140,9 @@ def _as_numbers(array: Any, decimal: str | None, place: Callable[[int], str]) ->
     source = numbers.to_numpy(zero_copy_only=False)
     with np.errstate(over="ignore"):
         values = source.astype(np.float32, copy=False)
-    if (position := first_non_finite(values)) is not None:
-        problem = describe_non_finite(source[position])
-        raise ValueError(f"{place(position)} holds {problem}; remove or repair the row")
+    if (bad := first_non_finite(values)) is not None:
+        problem = describe_non_finite(source[bad])
+        raise ValueError(f"{place(bad)} holds {problem}; remove or repair the row")
     return values
 
 
@@ -240,8 +248,6 @@ def _split_vectors(text: Any) -> Any:
     spaced = any(re.search(r"[0-9],[0-9]", cell) and re.search(r"[;\s]", cell) for cell in sample)
     if spaced and not any("." in cell for cell in sample):  # as in [0,1; 0,2]
         text = pc.replace_substring_regex(text, r"([0-9]),([0-9])", r"\1.\2")
-    for separator in ",;|":
-        text = pc.replace_substring(text, separator, " ")
-    text = pc.ascii_trim_whitespace(text)
+    text = pc.ascii_trim_whitespace(_translated(text, b",;|", b"   "))
     text = pc.if_else(pc.equal(text, ""), pa.scalar(None, text.type), text)
     return pc.ascii_split_whitespace(text)

@@ -155,22 +155,23 @@ def _has_header(url: str, rows: list[Row]) -> bool:
     numbers = [cell for cell in first if _is_value(cell)]
     if not numbers:
         return True
-    body = [cells for _, cells in rows[1:21] if len(cells) == len(first)]
-    numeric = [
-        2 * sum(_is_value(cells[i]) for cells in body) > len(body) for i in range(len(first))
-    ]
+    body = [cells for _, cells in rows[1:9] if len(cells) == len(first)]
+
+    def is_numeric(column: int) -> bool:
+        return 2 * sum(_is_value(cells[column]) for cells in body) > len(body)
+
     words = [
         cell
-        for cell, is_numeric in zip(first, numeric, strict=True)
+        for column, cell in enumerate(first)
         if not (_is_value(cell) or spelling.is_missing(cell))
-        and (is_numeric or describes_items(cell))
+        and (is_numeric(column) or describes_items(cell))
     ]
     # pandas names the columns of an array 0, 1, 2...
     counting = any(numbers == [str(i + k) for i in range(len(numbers))] for k in (0, 1))
     if counting and (words or (len(numbers) > 1 and not first[0])):
         return True
     if counting and len(numbers) > 1:
-        below = [cells[i] for cells in body for i, cell in enumerate(first) if _is_value(cell)]
+        below = (cells[i] for cells in body for i, cell in enumerate(first) if _is_value(cell))
         if not body or len(numbers) > 7 or not all(map(spelling.is_whole, below)):
             return True
     elif not words:

@@ -184,7 +184,7 @@ def _choose_id(
     for name in _ID_NAMES:
         if name in by_name and free[by_name[name]] not in (VECTOR, WHOLE_VECTOR):
             return by_name[name]
-    if index in free:
+    if index is not None and index in free:
         # A default index says nothing, and starts again in every shard.
         default = free[index] == COUNTER and _UNNAMED_INDEX.fullmatch(index)
         return None if default and not earlier else index

@@ -23,6 +23,7 @@ def _plain(decimal: str) -> str:
     return rf"{_SIGN}(?:[0-9]+(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+){_EXPONENT}"
 
 
+_PLAIN = re.compile(_plain("."))
 _WITH_POINT = re.compile("|".join([_plain("."), grouped(",", "."), grouped(GROUPING, ".")]))
 _WITH_COMMA = re.compile("|".join([_plain(","), grouped(r"\.", ","), grouped(GROUPING, ",")]))
 # Accountants write -1.5 as (1.5) or 1.5-.
@@ -61,6 +62,8 @@ def _usual_spelling(cell: str) -> str:
 def is_number(cell: str) -> bool:
     if len(cell) > 400:
         return False
+    if _PLAIN.fullmatch(cell):
+        return True
     cell = _usual_spelling(cell)
     return bool(_WITH_POINT.fullmatch(cell) or _WITH_COMMA.fullmatch(cell)) or (
         cell.lower().lstrip("+-") in ("inf", "infinity")
@@ -80,6 +83,10 @@ def find_decimal_mark(cells: Iterable[str]) -> tuple[str | None, str | None]:
     points = commas = 0
     unclear = None
     for cell in cells:
+        if abs(points - commas) > 200:
+            break
+        if "." not in cell and "," not in cell and cell.isascii():
+            continue
         if len(cell) > 400:
             continue
         cell = _usual_spelling(cell)
