@@ -1,10 +1,13 @@
 """Scratch in memory, on disk and on S3, and the tasks that a checkpoint skips."""
 
+import json
 import os
 import pickle
 import shutil
+import struct
 import tempfile
 import uuid
+import zlib
 from pathlib import Path
 
 import fsspec
@@ -12,6 +15,7 @@ import numpy as np
 import pytest
 
 from dsubmod.runtime import DamagedFileError, Runner, count_tasks
+from dsubmod.runtime.resume import damaged_records
 
 ARRAYS = {
     "rows": np.arange(60, dtype=np.float32).reshape(12, 5),
@@ -143,7 +147,28 @@ class TestResume:
     def test_a_lost_file_costs_one_task(self, tmp_path):
         self.job(tmp_path)
         (tmp_path / "rows,4.arrays").unlink()
+        n_records, (damaged,) = damaged_records(str(tmp_path))
+        assert n_records == 3 and damaged.startswith("done/level/p/1-of-3-")
         assert self.job(tmp_path) == 2
+
+    def test_format_1_as_documented(self, tmp_path):
+        def encode(fields):
+            header, body = {}, b""
+            for name, (dtype, shape, content) in fields.items():
+                header[name] = [len(body), dtype, shape]
+                body += content + bytes(-len(content) % 64)
+            text = json.dumps(header).encode()
+            text += b" " * (-(16 + len(text)) % 64)
+            return b"DSUBMODA" + struct.pack("<II", 1, len(text)) + text + body
+
+        rows = encode({"x": ("<i8", [3], struct.pack("<3q", 0, 1, 2))})
+        files = json.dumps({"rows/3": zlib.crc32(rows)}).encode()
+        record = {"total": ("<i8", [1], struct.pack("<q", 30))}
+        record[".files"] = ("|u1", [len(files)], files)
+        record[".checksum"] = ("<i8", [], struct.pack("<q", zlib.crc32(encode(record))))
+        (tmp_path / "rows,3.arrays").write_bytes(rows)
+        (tmp_path / "done,level,p,0-of-1-b6bfcde3537bde06.arrays").write_bytes(encode(record))
+        assert self.job(tmp_path, sizes=[3]) == 1
 
     @pytest.mark.parametrize("pattern", ["rows*", "done*"])
     def test_no_flipped_bit_changes_a_result(self, tmp_path, pattern):

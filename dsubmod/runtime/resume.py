@@ -17,7 +17,7 @@ import numpy as np
 from dsubmod.runtime import arrayfile
 from dsubmod.runtime.arrayfile import Arrays
 from dsubmod.runtime.errors import DamagedFileError
-from dsubmod.runtime.scratch import FolderScratch, crc32, track_writes
+from dsubmod.runtime.scratch import FolderScratch, crc32, folder_scratch, track_writes
 
 _FILES = ".files"
 _CHECKSUM = ".checksum"
@@ -76,6 +76,13 @@ def run_or_reuse(
     contents = {**result, _FILES: np.frombuffer(json.dumps(checksums).encode(), np.uint8)}
     scratch.write(record, {**contents, _CHECKSUM: np.array(crc32(arrayfile.encode(contents)))})
     return result, False
+
+
+def damaged_records(job_folder: str) -> tuple[int, list[str]]:
+    """Return how many tasks a job's checkpoint records, and those that a rerun would not reuse."""
+    scratch = folder_scratch(job_folder, keep=True)
+    records = [name for name in scratch.names() if name.startswith("done/")]
+    return len(records), [record for record in records if _load(scratch, record) is None]
 
 
 def _load(scratch: FolderScratch, record: str) -> Arrays | None:

@@ -30,6 +30,7 @@ class Runner:
     ----------
     client : distributed.Client, optional
         By default the active client, and without one Dask's threads in this process.
+        False means threads in any case.
     progress : bool, optional
         Whether to show progress; by default on a terminal or in a notebook.
 
@@ -42,6 +43,7 @@ class Runner:
     def __init__(self, client: Any = None, progress: bool | None = None) -> None:
         if client is None and not inside_task():
             client = active_client()
+        client = None if client is False else client
         self.client = client
         self.progress = progress
         self.distributed = client is not None

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 import numpy as np
 
@@ -92,6 +92,14 @@ class FolderScratch(Scratch):
     def path(self, name: str) -> str:
         """Return the path or URL of the file that holds `name`."""
         return f"{self.url}/{quote(name, safe='/').replace('/', ',')}.arrays"
+
+    def names(self) -> list[str]:
+        """Return the names that were written."""
+        fs, folder = filesystem(self.url)
+        fs.invalidate_cache()
+        files = sorted(path.rpartition("/")[2] for path in fs.ls(folder, detail=False))
+        stems = [file.removesuffix(".arrays") for file in files if file.endswith(".arrays")]
+        return [unquote(stem.replace(",", "/")) for stem in stems]
 
     def write(self, name: str, arrays: Mapping[str, np.ndarray]) -> None:
         pieces = arrayfile.encode(arrays)
