@@ -1,0 +1,56 @@
+"""The compiled core: arrays in, arrays out, no GIL.
+
+An objective (`_objective.pxd`) knows how to reset, report a gain and add an item; `_greedy` holds
+the optimizers, written once against that. `_products` multiplies blocks of rows, into a dense
+kernel or straight into top-k lists. The innermost loops are in `simd_loops.h`.
+"""
+
+from dsubmod.core._facility import DenseFacility, SparseFacility
+from dsubmod.core._features import ConcaveSum, ProbableCover
+from dsubmod.core._greedy import Greedy, Limits
+from dsubmod.core._objective import (
+    Blocks,
+    Conditioned,
+    Interpreted,
+    Modular,
+    Objective,
+    WeightedSum,
+)
+from dsubmod.core._pairwise import (
+    DensePairs,
+    LeastDistance,
+    LogDet,
+    NearestSum,
+    Pairs,
+    PairSum,
+    RowPairs,
+    SparsePairs,
+)
+
+# These mirror the enumerations in simd.h.
+PANEL = 16
+DOT, COSINE, COSINE_DISTANCE, EUCLIDEAN, EUCLIDEAN_DISTANCE = range(5)
+SQRT, LOG, INVERSE, CAPPED = range(4)
+
+__all__ = [
+    "Blocks",
+    "ConcaveSum",
+    "Conditioned",
+    "DenseFacility",
+    "DensePairs",
+    "Greedy",
+    "Interpreted",
+    "LeastDistance",
+    "Limits",
+    "LogDet",
+    "Modular",
+    "NearestSum",
+    "Objective",
+    "PairSum",
+    "Pairs",
+    "ProbableCover",
+    "RowPairs",
+    "SparseFacility",
+    "SparsePairs",
+    "WeightedSum",
+]

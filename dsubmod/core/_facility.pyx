@@ -1,0 +1,288 @@
+"""Facility location: the sum over items of weight * (clip(best similarity, floor, cap) - floor).
+
+The memoised statistic is each item's cover: its best similarity so far, at least its floor.
+"""
+
+from libc.math cimport INFINITY
+from libc.stdint cimport int32_t, int64_t, uint8_t
+
+from dsubmod.core._objective cimport Objective, check_csr
+from dsubmod.core._simd cimport Pulse, loops
+
+import numpy as np
+
+
+cdef class DenseFacility(Objective):
+    """columns[j, i] says how well candidate j represents item i."""
+
+    cdef const float[:, ::1] columns
+    cdef const float[::1] floor, cap, weights
+    cdef float[::1] cover
+
+    def __init__(self, const float[:, ::1] columns, floor, cap, weights):
+        for per_item in (floor, cap, weights):
+            if per_item is not None and len(per_item) != columns.shape[1]:
+                raise ValueError("floor, cap and weights need one entry per represented item")
+        self.columns, self.floor, self.cap, self.weights = columns, floor, cap, weights
+        self.n_items, self.cover = columns.shape[0], np.array(floor)
+
+    cdef int clear(self) except -1 nogil:
+        self.cover[:] = self.floor
+        return 0
+
+    cdef double gain_of(self, Py_ssize_t item) except? -1e300 nogil:
+        cdef const float *cap = NULL
+        cdef const float *weights = NULL
+        if self.cover.shape[0] == 0:
+            return 0
+        if self.cap is not None:
+            cap = &self.cap[0]
+        if self.weights is not None:
+            weights = &self.weights[0]
+        return loops.cover_gain(&self.columns[item, 0], &self.cover[0], cap, weights,
+                                self.cover.shape[0])
+
+    cdef int insert(self, Py_ssize_t item) except -1 nogil:
+        # A cover above the cap leaves no gain, just as one at the cap does.
+        cdef Py_ssize_t i
+        for i in range(self.cover.shape[0]):
+            self.cover[i] = max(self.cover[i], self.columns[item, i])
+        return 0
+
+
+cdef packed struct Edge:
+    int32_t item
+    float similarity
+
+
+cdef packed struct Cover:
+    float best
+    float weight
+
+
+cdef packed struct Ranking:
+    float best
+    float second  # what the item falls back to without its owner
+    float weight
+    int32_t owner  # the pick that gives `best`, or -1
+
+
+cdef class SparseFacility(Objective):
+    """Takes the kernel as CSR, a row per represented item, with any cap already applied."""
+
+    cdef const int64_t[::1] row_starts
+    cdef const int32_t[::1] row_candidates
+    cdef const float[::1] row_similarities, floor
+    cdef int64_t[::1] starts  # of each candidate's edges
+    cdef Edge[::1] edges
+    cdef Cover[::1] cover
+
+    def __init__(self, const int64_t[::1] indptr, const int32_t[::1] indices,
+                 const float[::1] similarities, Py_ssize_t n_candidates, const float[::1] floor,
+                 weights):
+        cdef Py_ssize_t i, e, j, n_rows = indptr.shape[0] - 1
+        check_csr(indptr, indices, similarities, n_candidates)
+        if floor.shape[0] != n_rows:
+            raise ValueError("floor needs one entry per represented item")
+        self.row_starts, self.row_candidates, self.row_similarities = indptr, indices, similarities
+        self.floor, self.n_items = floor, n_candidates
+        cover = np.empty(n_rows, [("best", np.float32), ("weight", np.float32)])
+        cover["best"], cover["weight"] = floor, 1 if weights is None else weights
+        self.cover = cover
+
+        # Transpose, leaving out edges at or below the floor: they can never add anything.
+        cdef int64_t[::1] starts = np.zeros(n_candidates + 2, np.int64)
+        with nogil:
+            for i in range(n_rows):
+                for e in range(indptr[i], indptr[i + 1]):
+                    starts[indices[e] + 2] += similarities[e] > floor[i]
+            for j in range(n_candidates):
+                starts[j + 2] += starts[j + 1]
+        cdef Edge[::1] edges = np.empty(
+            starts[n_candidates + 1], [("item", np.int32), ("similarity", np.float32)])
+        with nogil:
+            for i in range(n_rows):
+                for e in range(indptr[i], indptr[i + 1]):
+                    if similarities[e] > floor[i]:
+                        j = indices[e] + 1
+                        edges[starts[j]] = Edge(i, similarities[e])
+                        starts[j] += 1
+        self.starts, self.edges = starts, edges
+
+    cdef int clear(self) except -1 nogil:
+        cdef Py_ssize_t i
+        for i in range(self.cover.shape[0]):
+            self.cover[i].best = self.floor[i]
+        return 0
+
+    cdef double gain_of(self, Py_ssize_t item) except? -1e300 nogil:
+        cdef double total = 0
+        cdef Py_ssize_t e
+        cdef Cover cover
+        for e in range(self.starts[item], self.starts[item + 1]):
+            cover = self.cover[self.edges[e].item]
+            total += (<double>larger(self.edges[e].similarity, cover.best)
+                      - cover.best) * cover.weight
+        return total
+
+    cdef int insert(self, Py_ssize_t item) except -1 nogil:
+        cdef Py_ssize_t e
+        cdef Cover *cover
+        for e in range(self.starts[item], self.starts[item + 1]):
+            cover = &self.cover[self.edges[e].item]
+            cover.best = larger(self.edges[e].similarity, cover.best)
+        return 0
+
+    def improve(self, picks, held, kinds, n_passes, callback=None):
+        """Swap picks for candidates of the same kind while that raises the value.
+
+        `held` items count as chosen and stay; a negative kind bars a candidate. Changes `picks`
+        in place and returns the number of swaps.
+        """
+        return Swaps(self, picks, held, kinds).run(n_passes, Pulse(callback))
+
+
+cdef extern from *:
+    """
+    /* Compilers turn the conditional into a branch here, and it is unpredictable. */
+    #ifdef __SSE__
+    #include <xmmintrin.h>
+    #define larger(a, b) _mm_cvtss_f32(_mm_max_ss(_mm_set1_ps(a), _mm_set1_ps(b)))
+    #else
+    #define larger(a, b) fmaxf(a, b)
+    #endif
+    """
+    float larger(float, float) nogil
+
+
+cdef class Swaps:
+    """Local search that prices all swaps for one candidate in a single walk over its edges.
+
+    Swapping c in for p changes the value by gain(c) - loss(p) + rebate(c, p), where loss(p) is
+    what p's items lose by falling to their second best, and the rebate is what c gives back.
+    """
+
+    cdef SparseFacility f
+    cdef int64_t[::1] picks
+    cdef const int32_t[::1] kinds
+    cdef int32_t[::1] places  # per candidate: its place in picks, or -1
+    cdef uint8_t[::1] chosen
+    cdef Ranking[::1] rankings
+    cdef double[::1] losses, rebates  # by place; the spare last entry takes owner -1
+    cdef int32_t[::1] touched
+    cdef Edge[::1] close
+
+    def __init__(self, SparseFacility f, int64_t[::1] picks, held, const int32_t[::1] kinds):
+        cdef Py_ssize_t i, p, e
+        self.f, self.picks, self.kinds = f, picks, kinds
+        places, chosen = np.full(f.n_items, -1, np.int32), np.zeros(f.n_items, np.uint8)
+        places[picks] = np.arange(len(picks))
+        chosen[picks] = chosen[held] = 1
+        self.places, self.chosen = places, chosen
+        self.losses, self.rebates = np.zeros(len(picks) + 1), np.zeros(len(picks) + 1)
+        longest = np.diff(f.starts).max(initial=0) + 1
+        self.touched = np.empty(longest, np.int32)
+        self.close = np.empty(longest, [("item", np.int32), ("similarity", np.float32)])
+        self.rankings = np.empty(f.cover.shape[0], [
+            ("best", np.float32), ("second", np.float32), ("weight", np.float32),
+            ("owner", np.int32)])
+        with nogil:
+            for i in range(self.rankings.shape[0]):
+                self.rankings[i] = Ranking(f.floor[i], f.floor[i], f.cover[i].weight, -1)
+            for p in range(f.n_items):
+                if self.chosen[p]:
+                    for e in range(f.starts[p], f.starts[p + 1]):
+                        self.offer(f.edges[e].item, f.edges[e].similarity, self.places[p])
+
+    cdef inline void book(self, Ranking *ranking, double sign) noexcept nogil:
+        if ranking.owner >= 0:
+            self.losses[ranking.owner] += (
+                sign * ranking.weight * (<double>ranking.best - ranking.second))
+
+    cdef inline void offer(self, Py_ssize_t item, float similarity, int32_t place) noexcept nogil:
+        cdef Ranking *ranking = &self.rankings[item]
+        if similarity > ranking.second:
+            self.book(ranking, -1)
+            if similarity > ranking.best:
+                ranking.second, ranking.best, ranking.owner = ranking.best, similarity, place
+            else:
+                ranking.second = similarity
+            self.book(ranking, 1)
+
+    cdef void swap(self, int32_t place, Py_ssize_t candidate) noexcept nogil:
+        cdef Py_ssize_t old = self.picks[place], e, r, item, other
+        cdef Ranking *ranking
+        self.chosen[old], self.places[old] = 0, -1
+        for e in range(self.f.starts[old], self.f.starts[old + 1]):
+            item = self.f.edges[e].item
+            ranking = &self.rankings[item]
+            if self.f.edges[e].similarity >= ranking.second:
+                self.book(ranking, -1)
+                ranking[0] = Ranking(self.f.floor[item], self.f.floor[item], ranking.weight, -1)
+                for r in range(self.f.row_starts[item], self.f.row_starts[item + 1]):
+                    other = self.f.row_candidates[r]
+                    if self.chosen[other]:
+                        self.offer(item, self.f.row_similarities[r], self.places[other])
+        self.picks[place], self.chosen[candidate], self.places[candidate] = candidate, 1, place
+        for e in range(self.f.starts[candidate], self.f.starts[candidate + 1]):
+            self.offer(self.f.edges[e].item, self.f.edges[e].similarity, place)
+
+    cdef int32_t best_swap(self, Py_ssize_t candidate, int32_t cheapest) noexcept nogil:
+        """The place whose pick `candidate` should replace, or -1. `cheapest` may be far away."""
+        cdef Py_ssize_t e, n_close = 0, n_touched = 1, spare = self.picks.shape[0]
+        cdef double gain = 0, change, best_change
+        cdef float raised
+        cdef int32_t place, best = -1
+        cdef Ranking ranking
+        cdef Edge edge
+        for e in range(self.f.starts[candidate], self.f.starts[candidate + 1]):
+            edge = self.f.edges[e]
+            self.close[n_close] = edge
+            n_close += edge.similarity > self.rankings[edge.item].second
+        self.touched[0] = cheapest
+        for e in range(n_close):
+            edge = self.close[e]
+            ranking = self.rankings[edge.item]
+            raised = larger(edge.similarity, ranking.best)
+            gain += ranking.weight * (<double>raised - ranking.best)
+            place = ranking.owner if ranking.owner >= 0 else spare
+            self.touched[n_touched] = place
+            n_touched += self.rebates[place] == 0
+            self.rebates[place] += ranking.weight * (
+                <double>edge.similarity + ranking.best - raised - ranking.second)
+        best_change = 1e-6 * gain + 1e-12  # above the drift of the running losses
+        for e in range(n_touched):
+            place = self.touched[e]
+            if place != spare and self.kinds[self.picks[place]] == self.kinds[candidate]:
+                change = gain - self.losses[place] + self.rebates[place]
+                if change > best_change:
+                    best, best_change = place, change
+            self.rebates[place] = 0
+        return best
+
+    cdef int32_t find_cheapest(self) noexcept nogil:
+        cdef int32_t place, cheapest = 0
+        cdef double least = INFINITY
+        for place in range(self.picks.shape[0]):
+            if self.losses[place] < least:
+                cheapest, least = place, self.losses[place]
+        return cheapest
+
+    def run(self, Py_ssize_t n_passes, Pulse pulse):
+        cdef Py_ssize_t candidate, n_swaps = 0, before = -1
+        cdef int32_t place, cheapest
+        with nogil:
+            while n_passes > 0 and n_swaps > before:
+                n_passes, before, cheapest = n_passes - 1, n_swaps, self.find_cheapest()
+                for candidate in range(self.f.n_items):
+                    if candidate % 64 == 0:
+                        pulse.beat(0)
+                    if self.chosen[candidate] or self.kinds[candidate] < 0:
+                        continue
+                    place = self.best_swap(candidate, cheapest)
+                    if place >= 0:
+                        self.swap(place, candidate)
+                        n_swaps += 1
+                        if place == cheapest:
+                            cheapest = self.find_cheapest()
+        return n_swaps

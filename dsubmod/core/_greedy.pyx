@@ -1,0 +1,287 @@
+"""The greedy optimizers, and the constraints that they keep.
+
+The four differ in two choices: look at all items or a sample, and compute every gain or only
+those whose last known value could still win. Ties go to the lowest index in all of them.
+"""
+
+cimport cython
+from libc.math cimport INFINITY, ceil
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+
+from dsubmod.core._objective cimport Objective
+from dsubmod.core._simd cimport Pulse
+
+import numpy as np
+
+
+@cython.final
+cdef class Limits:
+    """Which items may still be picked. An item once refused stays refused.
+
+    Each pick still owed to a group's minimum has a slot that sets aside the cost of one of the
+    group's cheapest items, so the budget always suffices to meet the minimums.
+
+    Parameters
+    ----------
+    allowed : per item, whether it may be picked
+    costs : per item, or None for 1 each
+    groups, room : each item's group, or None; and how many more each group may have
+    slot_groups, slot_costs : sorted by group, then cost
+    slots : per item, the slot that was set aside for it, or -1
+    """
+
+    cdef uint8_t[::1] allowed, slot_open
+    cdef const double[::1] costs, slot_costs
+    cdef const int32_t[::1] groups
+    cdef const int64_t[::1] slots
+    cdef int64_t[::1] room, owed, dearest
+    cdef double budget, committed
+    cdef bint costed, grouped
+    cdef readonly double spent
+    cdef readonly Py_ssize_t n_items, n_owed
+    cdef public bint closing  # admit only what the minimums are owed
+
+    def __init__(self, allowed, double budget, costs=None, groups=None, room=None,
+                 slot_groups=None, slot_costs=None, slots=None):
+        self.allowed, self.budget = np.array(allowed, np.uint8), budget
+        self.n_items = len(allowed)
+        self.costs, self.costed = costs, costs is not None
+        self.groups, self.grouped = groups, groups is not None
+        if self.grouped:
+            owed = np.bincount(slot_groups, minlength=len(room))
+            self.room, self.owed, self.dearest = np.array(room), owed, np.cumsum(owed) - 1
+            self.slots, self.slot_costs, self.n_owed = slots, slot_costs, len(slot_costs)
+            self.slot_open = np.ones(self.n_owed, np.uint8)
+            self.committed = np.sum(slot_costs)
+
+    cdef inline double cost(self, Py_ssize_t item) noexcept nogil:
+        return self.costs[item] if self.costed else 1
+
+    cdef inline Py_ssize_t slot_for(self, Py_ssize_t item) noexcept nogil:
+        """The slot that picking `item` would fill, or -1."""
+        if not self.grouped or self.owed[self.groups[item]] == 0:
+            return -1
+        if self.slots[item] >= 0 and self.slot_open[self.slots[item]]:
+            return self.slots[item]
+        return self.dearest[self.groups[item]]
+
+    cdef inline bint fits(self, Py_ssize_t item) noexcept nogil:
+        if not self.allowed[item] or self.spent + self.cost(item) > self.budget:
+            return False
+        if not self.grouped:
+            return not self.closing
+        cdef Py_ssize_t slot = self.slot_for(item)
+        if slot >= 0:
+            return self.committed + (self.cost(item) - self.slot_costs[slot]) <= self.budget
+        return (not self.closing and self.room[self.groups[item]] > 0
+                and self.committed + self.cost(item) <= self.budget)
+
+    cdef void spend(self, Py_ssize_t item) noexcept nogil:
+        cdef Py_ssize_t slot = self.slot_for(item), group
+        self.allowed[item] = False
+        self.spent += self.cost(item)
+        self.committed += self.cost(item) - (self.slot_costs[slot] if slot >= 0 else 0)
+        if self.grouped:
+            group = self.groups[item]
+            self.room[group] -= 1
+            if slot >= 0:
+                self.slot_open[slot] = False
+                self.owed[group] -= 1
+                self.n_owed -= 1
+                while self.owed[group] and not self.slot_open[self.dearest[group]]:
+                    self.dearest[group] -= 1
+
+    def admits(self, Py_ssize_t item):
+        return 0 <= item < self.n_items and self.fits(item)
+
+    def take(self, Py_ssize_t item):
+        if not self.admits(item):
+            raise ValueError(f"item {item} cannot be picked")
+        self.spend(item)
+
+    def admitted(self):
+        """A mask of the items that could be picked next."""
+        mask = np.empty(self.n_items, np.uint8)
+        cdef uint8_t[::1] out = mask
+        cdef Py_ssize_t item
+        for item in range(self.n_items):
+            out[item] = self.fits(item)
+        return mask.view(bool)
+
+
+cdef packed struct Bound:
+    double score
+    int64_t item
+
+
+cdef inline bint beats(Bound a, Bound b) noexcept nogil:
+    return (a.score > b.score) | ((a.score == b.score) & (a.item < b.item))
+
+
+cdef void sift_down(Bound[::1] heap, Py_ssize_t size, Py_ssize_t at) noexcept nogil:
+    cdef Bound moving = heap[at]
+    cdef Py_ssize_t child = 2 * at + 1
+    while child < size:
+        if child + 1 < size:
+            child += beats(heap[child + 1], heap[child])
+        if not beats(heap[child], moving):
+            break
+        heap[at] = heap[child]
+        at, child = child, 2 * child + 1
+    heap[at] = moving
+
+
+@cython.final
+cdef class Greedy:
+    """One run from the objective's current set.
+
+    Parameters
+    ----------
+    lazy : trust old gains as upper bounds, which needs a submodular objective
+    sample_size : look at this many random items per pick; 0 for all
+    shrink_sample : divide that by the number of picks so far, for when their total is unknown
+    min_score : stop, but for the minimums, at a gain per cost below this
+    target : stop, but for the minimums, once the gains add up to this
+    pause, max_picks : stop outright once this much is spent, or this many are picked
+    per_cost : rank by gain per cost rather than by gain
+    """
+
+    cdef Objective objective
+    cdef Limits limits
+    cdef bint lazy, shrink_sample, per_cost
+    cdef double sample_size, min_score, missing, pause, max_picks
+    cdef uint64_t random_state
+    cdef Pulse pulse
+    cdef int64_t[::1] pool, picks, stamps  # stamps: n_picks when the item's gain was computed
+    cdef double[::1] scores, gains
+    cdef Bound[::1] heap
+    cdef Py_ssize_t n_pool, n_heap, n_picks, n_evaluations
+    cdef readonly Py_ssize_t singular_item  # where the function had no finite gain, or -1
+
+    def __init__(self, Objective objective not None, Limits limits not None, *, bint lazy,
+                 double sample_size=0, bint shrink_sample=False, uint64_t seed=0,
+                 double min_score=-INFINITY, double target=INFINITY, double pause=INFINITY,
+                 double max_picks=INFINITY, bint per_cost=True, callback=None):
+        n = objective.n_items
+        if limits.n_items != n:
+            raise ValueError("the limits and the objective differ in their number of items")
+        self.objective, self.limits, self.lazy = objective, limits, lazy
+        self.sample_size, self.shrink_sample, self.random_state = sample_size, shrink_sample, seed
+        self.min_score, self.missing, self.pause = min_score, target, pause
+        self.max_picks, self.per_cost = max_picks, per_cost and limits.costed
+        self.pulse, self.singular_item = Pulse(callback), -1
+        self.pool = np.flatnonzero(limits.admitted())
+        self.n_pool = self.pool.shape[0]
+        self.picks, self.gains = np.empty(self.n_pool, np.int64), np.empty(self.n_pool)
+        self.stamps, self.scores = np.full(n, -1, np.int64), np.full(n, INFINITY)
+        self.heap = np.empty(self.n_pool, [("score", np.float64), ("item", np.int64)])
+
+    cdef inline double score(self, Py_ssize_t item) except? -1e300 nogil:
+        cdef double gain = self.objective.gain_of(item)
+        self.n_evaluations += 1
+        if self.n_evaluations % (4096 if self.objective.cheap_gains else 16) == 0:
+            self.pulse.beat(self.n_picks)
+        if not gain < INFINITY:
+            self.singular_item, gain = item, -INFINITY
+        if self.per_cost:
+            # Value beyond the target is not worth paying for; the cover guarantee needs this.
+            gain = min(gain, max(self.missing, 0)) / self.limits.costs[item]
+        self.scores[item], self.stamps[item] = gain, self.n_picks
+        return gain
+
+    cdef Py_ssize_t random_below(self, Py_ssize_t n) noexcept nogil:
+        self.random_state += 0x9e3779b97f4a7c15ULL  # SplitMix64
+        cdef uint64_t z = self.random_state
+        z = (z ^ (z >> 30)) * 0xbf58476d1ce4e5b9ULL
+        z = (z ^ (z >> 27)) * 0x94d049bb133111ebULL
+        return (z ^ (z >> 31)) % <uint64_t>n
+
+    cdef Py_ssize_t draw(self) noexcept nogil:
+        """Bring the admissible items to look at to the front of the pool; return their number."""
+        cdef Py_ssize_t n_drawn = 0, at, item
+        cdef double wanted = self.sample_size / (self.n_picks + 1 if self.shrink_sample else 1)
+        if self.sample_size == 0:
+            for at in range(self.n_pool):
+                item = self.pool[n_drawn] = self.pool[at]
+                n_drawn += self.limits.fits(item)
+            self.n_pool = n_drawn
+        while n_drawn < min(ceil(wanted), self.n_pool):
+            at = n_drawn + self.random_below(self.n_pool - n_drawn)
+            item = self.pool[at]
+            if self.limits.fits(item):
+                self.pool[at], self.pool[n_drawn] = self.pool[n_drawn], item
+                n_drawn += 1
+            else:
+                self.n_pool -= 1
+                self.pool[at] = self.pool[self.n_pool]
+        return n_drawn
+
+    cdef Py_ssize_t best_eagerly(self) except -2 nogil:
+        cdef Bound best = Bound(0, -1), other
+        cdef Py_ssize_t at
+        for at in range(self.draw()):
+            other = Bound(self.score(self.pool[at]), self.pool[at])
+            if best.item < 0 or beats(other, best):
+                best = other
+        return best.item
+
+    cdef Py_ssize_t best_lazily(self) except -2 nogil:
+        cdef Py_ssize_t at, item
+        if self.sample_size or self.n_heap == 0:
+            self.n_heap = self.draw()
+            for at in range(self.n_heap):
+                item = self.pool[at]
+                if self.stamps[item] < 0:
+                    self.score(item)
+                self.heap[at] = Bound(self.scores[item], item)
+            for at in range(self.n_heap // 2 - 1, -1, -1):
+                sift_down(self.heap, self.n_heap, at)
+        while self.n_heap:
+            item = self.heap[0].item
+            if not self.limits.fits(item):
+                self.n_heap -= 1
+                self.heap[0] = self.heap[self.n_heap]
+            elif self.stamps[item] == self.n_picks:
+                return item
+            else:
+                self.heap[0].score = self.score(item)
+            sift_down(self.heap, self.n_heap, 0)
+        return -1
+
+    cdef int pick_all(self) except -1 nogil:
+        cdef Py_ssize_t item
+        cdef double gain, sample_size = self.sample_size
+        while self.limits.spent < self.pause and self.n_picks < self.max_picks:
+            self.limits.closing |= self.missing <= 0
+            if self.limits.closing and self.limits.n_owed == 0:
+                break
+            item = self.best_lazily() if self.lazy else self.best_eagerly()
+            if item < 0 or self.singular_item >= 0:
+                break
+            if self.scores[item] < self.min_score and not self.limits.closing:
+                if 0 < self.sample_size < INFINITY:
+                    self.sample_size = INFINITY  # an unlucky sample must not end the run
+                else:
+                    self.limits.closing = True
+                continue
+            gain = self.objective.gain_of(item) if self.per_cost else self.scores[item]
+            if gain == -INFINITY:
+                self.singular_item = item
+                break
+            self.objective.insert(item)
+            self.objective.value += gain
+            self.limits.spend(item)
+            self.picks[self.n_picks], self.gains[self.n_picks] = item, gain
+            self.n_picks += 1
+            self.missing -= gain
+            self.sample_size = sample_size
+            self.pulse.beat(self.n_picks)
+            if not self.limits.costed and self.limits.spent + 1 > self.limits.budget:
+                break
+        return 0
+
+    def run(self):
+        """(picks, gains), in pick order. Check `singular_item` afterwards."""
+        with nogil:
+            self.pick_all()
+        return np.array(self.picks[:self.n_picks]), np.array(self.gains[:self.n_picks])

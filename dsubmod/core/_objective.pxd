@@ -1,0 +1,12 @@
+cdef class Objective:
+    cdef readonly Py_ssize_t n_items
+    cdef readonly double value  # of the items added since the last reset
+    cdef readonly bint cheap_gains  # look-ups that all change with each pick: laziness loses
+
+    cdef int clear(self) except -1 nogil
+    # Never called for an item that is in the set. -inf: the function is singular with it.
+    cdef double gain_of(self, Py_ssize_t item) except? -1e300 nogil
+    cdef int insert(self, Py_ssize_t item) except -1 nogil
+
+
+cdef int check_csr(indptr, indices, values, Py_ssize_t n_columns) except -1

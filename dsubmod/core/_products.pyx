@@ -1,0 +1,299 @@
+"""Blocked similarity products: written out as a dense kernel, or fused with top-k.
+
+Columns are packed into panels (see simd.h). Rows are reached through pointers, so searching
+a scattered subset of the queries costs no copy.
+"""
+
+from libc.math cimport INFINITY, sqrt
+from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memcmp
+
+from dsubmod.core._simd cimport (
+    DOT, EUCLIDEAN, PANEL, TILE_ROWS, Pulse, Shortlist, loops, refine_cosines, shortlist_capacity,
+    transpose,
+)
+
+import numpy as np
+
+
+cdef enum:
+    MAX_PANELS = 12
+    STRIP = MAX_PANELS * PANEL
+    SQUARE = 64  # side of a block that is transposed within the first-level cache
+
+
+cdef extern from *:
+    void prefetch "__builtin_prefetch"(const void *) nogil
+
+
+cdef inline Py_ssize_t panels_per_strip(Py_ssize_t n_features) noexcept nogil:
+    # A strip of about 256 kB stays in the second-level cache while the rows stream past it.
+    return max(3, min(<Py_ssize_t>MAX_PANELS, 4096 // n_features // 3 * 3))
+
+
+def aligned_floats(shape):
+    """An empty float32 array on a cache line: split loads cost a product a fifth of its speed."""
+    size = int(np.prod(shape))
+    raw = np.empty(size + 16, np.float32)
+    start = -raw.ctypes.data % 64 // 4
+    return raw[start:start + size].reshape(shape)
+
+
+def pack(const float[:, ::1] rows, const int64_t[::1] slots):
+    """Panels whose column c is rows[slots[c]], or zeros where that is -1."""
+    cdef Py_ssize_t n_features = rows.shape[1], c, f
+    packed = aligned_floats((slots.shape[0] // PANEL, n_features, PANEL))
+    cdef float[:, :, ::1] panels = packed
+    with nogil:
+        for c in range(panels.shape[0] * PANEL):
+            for f in range(n_features):
+                panels[c // PANEL, f, c % PANEL] = rows[slots[c], f] if slots[c] >= 0 else 0
+    return packed
+
+
+def squared_norms(const float[:, ::1] rows):
+    norms = np.empty(rows.shape[0], np.float32)
+    cdef float[::1] out = norms
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(rows.shape[0]):
+            loops.compare(&rows[i, 0], &rows[i, 0], 1, rows.shape[1], False, &out[i])
+    return norms
+
+
+def unit_rows(const float[:, ::1] rows):
+    """The rows scaled to length 1; zero rows stay zero."""
+    scaled = np.empty((rows.shape[0], rows.shape[1]), np.float32)
+    cdef float[:, ::1] out = scaled
+    cdef Py_ssize_t i, f
+    cdef float norm, factor
+    cdef double wide
+    with nogil:
+        for i in range(rows.shape[0]):
+            loops.compare(&rows[i, 0], &rows[i, 0], 1, rows.shape[1], False, &norm)
+            if 1e-25 < norm < 1e35:
+                factor = 1 / sqrt(norm)
+                for f in range(rows.shape[1]):
+                    out[i, f] = rows[i, f] * factor
+                continue
+            wide = 0  # the squares left float32's range
+            for f in range(rows.shape[1]):
+                wide += <double>rows[i, f] * rows[i, f]
+            for f in range(rows.shape[1]):
+                out[i, f] = rows[i, f] / sqrt(wide) if wide > 0 else 0
+    return scaled
+
+
+def sum_by_label(const float[:, ::1] rows, const int32_t[::1] labels, Py_ssize_t n_labels):
+    totals = np.zeros((n_labels, rows.shape[1]), np.float32)
+    cdef float[:, ::1] out = totals
+    cdef Py_ssize_t i, f, label
+    with nogil:
+        for i in range(rows.shape[0]):
+            label = labels[i]
+            for f in range(rows.shape[1]):
+                out[label, f] += rows[i, f]
+    return totals
+
+
+def finish(float[::1] values, int kind, float gamma):
+    """Turn dot products, or for the euclidean kinds squared distances, into `kind`, in place."""
+    if values.shape[0]:
+        with nogil:
+            loops.finish(&values[0], values.shape[0], kind, gamma, &values[0])
+
+
+def fill_kernel(const float[:, ::1] rows, const float[:, ::1] columns,
+                const float[:, :, ::1] panels, const float[::1] row_norms,
+                const float[::1] column_norms, int kind, float gamma, float[:, ::1] out):
+    """out[i, j] = kind(rows[i], columns[j]); `out` may have further columns.
+
+    `panels` start with the packed columns. Only the euclidean kinds read the squared norms.
+    """
+    cdef Py_ssize_t n_rows = rows.shape[0], d = rows.shape[1]
+    cdef Py_ssize_t strip = panels_per_strip(d) * PANEL, first = 0, width, top, r, c
+    cdef const float *pointers[TILE_ROWS]
+    cdef float[:, ::1] tile = aligned_floats((TILE_ROWS, STRIP))
+    with nogil:
+        while first < columns.shape[0]:
+            width = min(strip, columns.shape[0] - first)
+            top = 0
+            while top < n_rows:
+                for r in range(TILE_ROWS):
+                    pointers[r] = &rows[min(top + r, n_rows - 1), 0]
+                loops.multiply(pointers, &panels[first // PANEL, 0, 0],
+                               (width + PANEL - 1) // PANEL, d, &tile[0, 0], STRIP)
+                for r in range(min(<Py_ssize_t>TILE_ROWS, n_rows - top)):
+                    if DOT < kind < EUCLIDEAN:
+                        refine_cosines(pointers[r], &columns[first, 0], width, d, &tile[r, 0])
+                    elif kind >= EUCLIDEAN and loops.expand(&tile[r, 0], &column_norms[first],
+                                                            row_norms[top + r], width):
+                        for c in range(width):
+                            if tile[r, c] < 0:
+                                loops.compare(pointers[r], &columns[first + c, 0], 1, d, True,
+                                              &tile[r, c])
+                    loops.finish(&tile[r, 0], width, kind, gamma, &out[top + r, first])
+                top += TILE_ROWS
+            first += strip
+
+
+def transpose_into(const float[:, :] source, float[:, :] out):
+    """out[:] = source.T, block by block. The rows of both must be contiguous."""
+    cdef Py_ssize_t r, c
+    with nogil:
+        for r in range((source.shape[0] + SQUARE - 1) // SQUARE):
+            for c in range((source.shape[1] + SQUARE - 1) // SQUARE):
+                transpose(&source[r * SQUARE, c * SQUARE], source.strides[0] // 4,
+                          min(<Py_ssize_t>SQUARE, source.shape[0] - r * SQUARE),
+                          min(<Py_ssize_t>SQUARE, source.shape[1] - c * SQUARE),
+                          &out[c * SQUARE, r * SQUARE], out.strides[0] // 4)
+
+
+def mirrors(const float[:, ::1] matrix, Py_ssize_t start, Py_ssize_t stop):
+    """Whether rows start to stop equal the same columns, up to the diagonal block."""
+    cdef float[:, ::1] block = np.empty((stop - start, SQUARE), np.float32)
+    cdef Py_ssize_t first = 0, width, r
+    cdef bint same = True
+    with nogil:
+        while same and first < stop:
+            width = min(<Py_ssize_t>SQUARE, stop - first)
+            transpose(&matrix[first, start], matrix.shape[1], width, stop - start,
+                      &block[0, 0], SQUARE)
+            for r in range(stop - start):
+                same &= memcmp(&block[r, 0], &matrix[start + r, first], 4 * width) == 0
+            first += SQUARE
+    return same
+
+
+cdef class TopK:
+    """For each query, the k columns with the highest product + bias among those scanned.
+
+    Of equal scores the one scanned first stays. Padding columns have a bias of -inf.
+    """
+
+    cdef const float[:, ::1] queries
+    cdef Py_ssize_t k
+    cdef float[:, ::1] scores, tile
+    cdef int32_t[:, ::1] ids
+    cdef Shortlist[::1] lists
+    cdef Pulse pulse
+
+    def __init__(self, const float[:, ::1] queries, Py_ssize_t k, callback=None):
+        shape = (queries.shape[0], shortlist_capacity(k))
+        lists = np.zeros(shape[0], [("threshold", np.float32), ("count", np.int32)])
+        lists["threshold"] = -np.inf
+        self.queries, self.k, self.lists = queries, k, lists
+        self.scores, self.ids = np.empty(shape, np.float32), np.empty(shape, np.int32)
+        self.tile = aligned_floats((TILE_ROWS, STRIP))
+        self.pulse = Pulse(callback)
+
+    cdef int scan_range(self, const int32_t *which, Py_ssize_t n_queries,
+                        const float[:, :, ::1] panels, const float[::1] bias,
+                        const int32_t[::1] ids, Py_ssize_t first,
+                        Py_ssize_t stop) except -1 nogil:
+        cdef Py_ssize_t d = self.queries.shape[1], strip = panels_per_strip(d)
+        cdef Py_ssize_t n_panels, top, r, query
+        cdef const float *pointers[TILE_ROWS]
+        while first < stop:
+            n_panels = min(strip, stop - first)
+            top = 0
+            while top < n_queries:
+                for r in range(TILE_ROWS):
+                    query = which[min(top + r, n_queries - 1)]
+                    pointers[r] = &self.queries[query, 0]
+                    prefetch(&self.scores[query, 0] + self.lists[query].count)
+                    prefetch(&self.ids[query, 0] + self.lists[query].count)
+                loops.multiply(pointers, &panels[first, 0, 0], n_panels, d, &self.tile[0, 0],
+                               STRIP)
+                for r in range(min(<Py_ssize_t>TILE_ROWS, n_queries - top)):
+                    query = which[top + r]
+                    loops.offer(&self.tile[r, 0], &bias[first * PANEL], &ids[first * PANEL],
+                                n_panels * PANEL, self.k, &self.lists[query],
+                                &self.scores[query, 0], &self.ids[query, 0])
+                top += TILE_ROWS
+            first += n_panels
+            self.pulse.beat(0)
+        return 0
+
+    cdef Py_ssize_t batch_size(self, Py_ssize_t n_bytes) noexcept nogil:
+        return max(64, n_bytes // (4 * self.queries.shape[1] + 8 * self.scores.shape[1]) // 8 * 8)
+
+    def scan(self, const float[:, :, ::1] panels, const float[::1] bias, const int32_t[::1] ids):
+        """Offer every column to every query."""
+        cdef int32_t[::1] which = np.arange(self.queries.shape[0], dtype=np.int32)
+        cdef Py_ssize_t batch = self.batch_size(400_000), start = 0
+        with nogil:
+            while start < which.shape[0]:
+                self.scan_range(&which[start], min(batch, which.shape[0] - start), panels, bias,
+                                ids, 0, panels.shape[0])
+                start += batch
+
+    def scan_cells(self, const float[:, :, ::1] panels, const float[::1] bias,
+                   const int32_t[::1] ids, const int64_t[::1] cell_starts,
+                   const int32_t[:, :] probes, Py_ssize_t first_cell):
+        """Offer to query i the cells probes[i] that lie here.
+
+        Cell first_cell + c is panels cell_starts[c] to cell_starts[c + 1]. A batch of queries
+        visits each cell together, so this is fastest when neighbouring queries are alike.
+        """
+        cdef Py_ssize_t n_cells = cell_starts.shape[0] - 1, batch = self.batch_size(2_500_000)
+        cdef int32_t[::1] visitors = np.empty(batch * probes.shape[1], np.int32)
+        cdef int64_t[::1] ends = np.empty(n_cells + 1, np.int64)
+        cdef Py_ssize_t start = 0, stop, query, p, cell, begin
+        with nogil:
+            while start < probes.shape[0]:
+                stop = min(start + batch, probes.shape[0])
+                ends[:] = 0
+                for query in range(start, stop):
+                    for p in range(probes.shape[1]):
+                        cell = probes[query, p] - first_cell
+                        if <size_t>cell < <size_t>n_cells:
+                            ends[cell + 1] += 1
+                for cell in range(n_cells):
+                    ends[cell + 1] += ends[cell]
+                for query in range(start, stop if ends[n_cells] else start):
+                    for p in range(probes.shape[1]):
+                        cell = probes[query, p] - first_cell
+                        if <size_t>cell < <size_t>n_cells:
+                            visitors[ends[cell]] = query
+                            ends[cell] += 1
+                begin = 0
+                for cell in range(n_cells):
+                    if ends[cell] > begin:
+                        self.scan_range(&visitors[begin], ends[cell] - begin, panels, bias, ids,
+                                        cell_starts[cell], cell_starts[cell + 1])
+                    begin = ends[cell]
+                start = stop
+
+    def offer(self, Py_ssize_t first_query, const float[:, ::1] products, const float[::1] bias,
+              const int32_t[::1] ids):
+        """Offer products computed elsewhere; their number must be a multiple of the panel's."""
+        cdef Py_ssize_t r, query
+        with nogil:
+            for r in range(products.shape[0]):
+                query = first_query + r
+                loops.offer(&products[r, 0], &bias[0], &ids[0], products.shape[1], self.k,
+                            &self.lists[query], &self.scores[query, 0], &self.ids[query, 0])
+
+    def result(self):
+        """(ids, scores), k per query: the best first, the rest unordered, then -1 and -inf."""
+        shape = (self.queries.shape[0], self.k)
+        all_ids, all_scores = np.empty(shape, np.int32), np.empty(shape, np.float32)
+        cdef int32_t[:, ::1] ids = all_ids
+        cdef float[:, ::1] scores = all_scores
+        cdef Py_ssize_t i, n, best, count
+        cdef float highest
+        with nogil:
+            for i in range(ids.shape[0]):
+                loops.prune(self.k, 0, &self.lists[i], &self.scores[i, 0], &self.ids[i, 0])
+                count = min(self.k, self.lists[i].count)
+                best, highest = 0, -INFINITY
+                for n in range(count):
+                    ids[i, n], scores[i, n] = self.ids[i, n], self.scores[i, n]
+                    best = n if scores[i, n] > highest else best
+                    highest = max(scores[i, n], highest)
+                for n in range(count, self.k):
+                    ids[i, n], scores[i, n] = -1, -INFINITY
+                ids[i, 0], ids[i, best] = ids[i, best], ids[i, 0]
+                scores[i, 0], scores[i, best] = scores[i, best], scores[i, 0]
+        return all_ids, all_scores

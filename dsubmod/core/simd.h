@@ -1,0 +1,95 @@
+/* The hot loops, compiled once per instruction set and chosen at run time.
+ *
+ * Every sum has the same order in every variant, so AVX2 and AVX-512 agree bit for bit. The
+ * portable variant agrees too, except for products on processors without fused multiply-add. */
+#ifndef DSUBMOD_SIMD_H
+#define DSUBMOD_SIMD_H
+
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+enum {
+    PANEL = 16,    /* columns interleaved in a packed panel: panel[feature * PANEL + column] */
+    TILE_ROWS = 8, /* rows multiplied against the panels at once */
+};
+
+/* What a dot product (or, for the euclidean kinds, a squared distance) is turned into. */
+enum { DOT, COSINE, COSINE_DISTANCE, EUCLIDEAN, EUCLIDEAN_DISTANCE };
+
+enum { SQRT, LOG, INVERSE, CAPPED };
+
+/* One query's best columns so far, in the order met. Only scores above `threshold` can enter. */
+typedef struct {
+    float threshold;
+    int32_t count;
+} Shortlist;
+
+/* Room for twice the list, so that pruning is rare, plus one unconditional vector store. */
+static inline ptrdiff_t shortlist_capacity(ptrdiff_t k) {
+    return k == 1 ? 1 : (2 * k + PANEL - 1) / PANEL * PANEL + 2 * PANEL;
+}
+
+typedef struct {
+    const char *name;
+    /* out[r * stride + c] = rows[r] . column c, for TILE_ROWS rows and n_panels panels. */
+    void (*multiply)(const float *const *rows, const float *panels, ptrdiff_t n_panels,
+                     ptrdiff_t n_features, float *out, ptrdiff_t stride);
+    /* Offer n (a multiple of PANEL) columns, scored products + bias, to a shortlist of k. */
+    void (*offer)(const float *products, const float *bias, const int32_t *ids, ptrdiff_t n,
+                  ptrdiff_t k, Shortlist *list, float *kept_scores, int32_t *kept_ids);
+    /* Cut a shortlist to between k and k + slack entries. Ties keep the earliest. */
+    void (*prune)(ptrdiff_t k, ptrdiff_t slack, Shortlist *list, float *scores, int32_t *ids);
+    /* out[j] = x . rows[j], or their squared distance. */
+    void (*compare)(const float *x, const float *rows, ptrdiff_t n, ptrdiff_t n_features,
+                    int squared_distance, float *out);
+    /* Products to squared distances, in place; -1 marks those lost to cancellation.
+     * Returns the number marked. */
+    int (*expand)(float *values, const float *norms, float norm, ptrdiff_t n);
+    int (*any_above)(const float *values, ptrdiff_t n, float threshold);
+    void (*finish)(const float *values, ptrdiff_t n, int kind, float gamma, float *out);
+    /* Sum of weights * max(0, min(column, cap) - cover). cap and weights may be NULL. */
+    double (*cover_gain)(const float *column, const float *cover, const float *cap,
+                         const float *weights, ptrdiff_t n);
+    /* Sum of weights * (concave(totals + row) - levels). */
+    double (*concave_gain)(int kind, const float *row, const double *totals, const double *levels,
+                           const double *caps, const double *weights, ptrdiff_t n);
+    double (*dot_mixed)(const float *a, const double *b, ptrdiff_t n);
+    double (*dot_double)(const double *a, const double *b, ptrdiff_t n);
+} Loops;
+
+/* The variants that this processor can run, fastest first; NULL past the last. */
+const Loops *supported_loops(int rank);
+
+/* out[c * out_stride + r] = source[r * stride + c] */
+void transpose_block(const float *source, ptrdiff_t stride, ptrdiff_t n_rows, ptrdiff_t n_columns,
+                     float *out, ptrdiff_t out_stride);
+
+/* log(x) for finite x > 0 to about 1e-15, else NaN. Unlike the library's, it vectorises. */
+static inline __attribute__((always_inline)) double inline_log(double x) {
+    uint64_t bits, exponent;
+    double mantissa, power;
+    memcpy(&bits, &x, 8);
+    exponent = (bits + 0x00095f619980c433ULL) >> 52; /* leaves a mantissa in [0.707, 1.414) */
+    bits -= (exponent - 1023) << 52;
+    memcpy(&mantissa, &bits, 8);
+    exponent |= 0x4330000000000000ULL; /* as a double: 2^52 + 1023 + the power of two */
+    memcpy(&power, &exponent, 8);
+    double z = (mantissa - 1) / (mantissa + 1), q = z * z, q2 = q * q, q4 = q2 * q2;
+    double low = (1 + q * (1. / 3)) + q2 * (1. / 5 + q * (1. / 7));
+    double high = (1. / 9 + q * (1. / 11)) + q2 * (1. / 13 + q * (1. / 15)) + q4 * (1. / 17);
+    double result = (power - 4503599627371519.0) * 0.6931471805599453 + 2 * z * (low + q4 * high);
+    return x > 0 ? result : NAN;
+}
+
+static inline __attribute__((always_inline)) double concave(int kind, double total, double cap) {
+    switch (kind) {
+    case SQRT: return sqrt(total);
+    case LOG: return inline_log(1 + total);
+    case INVERSE: return total / (1 + total);
+    default: return total < cap ? total : cap;
+    }
+}
+
+#endif

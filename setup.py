@@ -1,0 +1,42 @@
+"""Builds the compiled core. DSUBMOD_BOUNDSCHECK=1 makes every Cython array access checked."""
+
+import os
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+CORE = Path("dsubmod/core")
+CHECKED = os.environ.get("DSUBMOD_BOUNDSCHECK") == "1"
+
+# No -march and no fast-math: simd.c picks its instruction set at run time, and every node of a
+# cluster must round alike. The two -fno flags let sqrt and comparisons vectorise.
+FLAGS = ["-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
+FLAGS.append("-O0" if CHECKED else "-O3")
+
+extensions = [
+    Extension(
+        f"dsubmod.core.{source.stem}",
+        [str(source), *([str(CORE / "simd.c")] if source.stem == "_simd" else [])],
+        include_dirs=[str(CORE)],
+        depends=[str(header) for header in CORE.glob("*.h")],
+        extra_compile_args=FLAGS,
+    )
+    for source in sorted(CORE.glob("*.pyx"))
+]
+
+setup(
+    ext_modules=cythonize(
+        extensions,
+        build_dir="build/checked" if CHECKED else "build/cython",
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": CHECKED,
+            "initializedcheck": CHECKED,
+            "wraparound": False,
+            "cdivision": True,
+            "auto_pickle": False,
+        },
+    ),
+    options={"build_ext": {"parallel": os.cpu_count()}},
+)
