@@ -1,0 +1,70 @@
+"""k-means labels for every item of a ground set."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dsubmod.data import GroundSet, Rows
+from dsubmod.kernels import kmeans
+from dsubmod.kernels.metric import Metric
+from dsubmod.kernels.partition import (
+    Group,
+    NearestCentre,
+    PartStore,
+    Sources,
+    block_spans,
+    read_block,
+    survey,
+)
+from dsubmod.runtime import Arrays, Runner, Scratch
+
+
+def cluster(
+    ground: GroundSet,
+    metric: Metric,
+    k: int,
+    seed: int,
+    client: Any = None,
+    scratch: Any = None,
+    progress: bool | None = None,
+) -> np.ndarray:
+    """Labels from 0 up; fewer than k if the data has fewer distinct rows."""
+    n_samples = max(20_000, kmeans.SAMPLE_PER_CENTRE * k)
+    if ground.n_items <= n_samples:
+        points, centres = _fit(metric, ground.read(0, ground.n_items), k, seed)
+        labels = kmeans.assign(kmeans.geometry(metric), points, centres)
+        return np.unique(labels, return_inverse=True)[1]
+    n_bytes = ground.nbytes * (1 if ground.url is None else n_samples / ground.n_items)
+    with (
+        Runner(client, progress) as runner,
+        runner.scratch(scratch, n_bytes=int(n_bytes), near=ground.url) as space,
+    ):
+        sources = {0: ground.staged(runner, space)}
+        runner.check_workers([sources[0].url])
+        store, router = PartStore.of(space, sources), NearestCentre("centres", 0, metric)
+        sample = survey(runner, store, "sample", sources, n_samples, seed).sample
+        runner.map("partition", _fit_stored, [(store, sample, router, k, seed)])
+        tasks = [(space, sources, *at, router) for at in block_spans(sources, runner.task_memory)]
+        labels = np.concatenate(runner.map("partition", _label_block, tasks))
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def _fit(metric: Metric, rows: Rows, k: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    points = kmeans.points(metric, metric.prepare(rows))
+    return points, kmeans.careful_centres(kmeans.geometry(metric), points, k, seed)
+
+
+def _fit_stored(
+    store: PartStore, sample: Group, router: NearestCentre, k: int, seed: int
+) -> Arrays:
+    _, centres = _fit(router.metric, store.read(sample).rows[0], k, seed)
+    store.scratch.write(router.centres, {"centres": centres})
+    return {}
+
+
+def _label_block(
+    scratch: Scratch, sources: Sources, start: int, stop: int, router: NearestCentre
+) -> np.ndarray:
+    return router(scratch, read_block(sources, start, stop))

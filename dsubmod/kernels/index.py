@@ -1,0 +1,215 @@
+"""Builds a search index on Dask, and measures how many cells a query must visit.
+
+Data differs too much for a fixed number: images need a hundredth of the cells, sentence embeddings
+a third. So sample queries are answered exactly, and the search is widened until it finds the
+wanted share of their neighbours. Where that saves little, the search is exhaustive.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsubmod.data import Rows
+from dsubmod.kernels import kmeans
+from dsubmod.kernels.metric import Metric
+from dsubmod.kernels.search import Index, make_shard
+from dsubmod.runtime import Arrays, Runner, Scratch
+
+Fetch = Callable[[], tuple[np.ndarray, Rows]]  # reads labels and unprepared rows, on a worker
+
+CELL_ROWS = 96
+SHARD_ROWS = 32768
+_CENTRES_PER_CELL = 40
+_FEWEST_ROUTED = 1500  # below so many rows, scanning them all is faster than choosing cells
+
+
+@dataclass(frozen=True)
+class StoredIndex:
+    """An index in scratch."""
+
+    scratch: Scratch
+    name: str
+    metric: Metric
+    n_shards: int
+
+    def shard_name(self, number: int) -> str:
+        return f"{self.name}/shard-{number}"
+
+    def open(self) -> Index:
+        layout = self.scratch.read(f"{self.name}/layout")
+        n_probes, n_top_probes = layout["n_probes"].tolist()
+        metric, router = self.metric, None
+        if n_probes:
+            top = Index.exhaustive(metric, layout["top_centres"]) if n_top_probes else None
+            router = Index.of_shard(metric, layout, top, n_top_probes)
+
+        def load(number: int) -> Arrays:
+            return self.scratch.read(self.shard_name(number))
+
+        return Index(metric, load, layout["first_cells"], router, n_probes)
+
+
+def build_index(
+    runner: Runner,
+    phase: str,
+    scratch: Scratch,
+    name: str,
+    metric: Metric,
+    shards: Sequence[Fetch],
+    n_rows: int,
+    queries: Fetch,
+    k: int,
+    recall: float,
+    seed: int,
+) -> tuple[StoredIndex, Arrays]:
+    """Index the rows of `shards`, to find `recall` of the k nearest for rows like `queries`.
+
+    Also returns the share of the rows that a query is compared with ("scanned") and, for every
+    other query, which played no part in the tuning, its label and k-th similarity.
+    """
+    index = StoredIndex(scratch, name, metric, len(shards))
+    routed = recall < 1 and not metric.sparse and n_rows >= max(_FEWEST_ROUTED, 16 * k)
+    tasks = [
+        (index, number, fetch, queries if routed else None, k, recall, seed)
+        for number, fetch in enumerate(shards)
+    ]
+    if len(tasks) == 1:
+        return index, runner.map(phase, _build_alone, tasks, name=f"{name}/whole")[0]
+    runner.map(phase, _build_shard, tasks, name=f"{name}/shards")
+    return index, runner.map(phase, _tune, [(index, k, recall, seed)], name=f"{name}/tune")[0]
+
+
+def _build_alone(
+    index: StoredIndex,
+    number: int,
+    fetch: Fetch,
+    queries: Fetch | None,
+    k: int,
+    recall: float,
+    seed: int,
+) -> Arrays:
+    _build_shard(index, number, fetch, queries, k, recall, seed)
+    return _tune(index, k, recall, seed)
+
+
+def _build_shard(
+    index: StoredIndex,
+    number: int,
+    fetch: Fetch,
+    queries: Fetch | None,
+    k: int,
+    recall: float,
+    seed: int,
+) -> Arrays:
+    metric, name = index.metric, index.shard_name(number)
+    labels, rows = fetch()
+    rows = metric.prepare(rows)
+    if queries is None:
+        index.scratch.write(name, make_shard(metric, rows, labels))
+        index.scratch.write(f"{name}-trial", {"n_rows": np.array([len(labels)])})
+        return {}
+    rng = np.random.default_rng([seed, number])
+    cells, centres = _cells(metric, rows, CELL_ROWS, rng)
+    shard = make_shard(metric, rows, labels, cells)
+    index.scratch.write(name, shard)
+
+    query_labels, query_rows = queries()
+    query_rows = metric.prepare(query_rows)
+    cell_of_slot = np.repeat(np.arange(len(cells), dtype=np.int32), np.diff(shard["cell_starts"]))
+    by_cell = {**shard, "labels": np.repeat(cell_of_slot, len(shard["bias"]) // len(cell_of_slot))}
+    _, found, scores = Index.of_shard(metric, by_cell).scores(query_rows, k)
+    trial = {
+        "n_rows": np.array([len(labels)]),
+        "centres": centres,
+        "cells": found,
+        "scores": scores,
+    }
+    if number == 0:
+        trial |= {"labels": query_labels, "queries": query_rows}
+    index.scratch.write(f"{name}-trial", trial)
+    return {}
+
+
+def _cells(
+    metric: Metric, rows: np.ndarray, size: int, rng: np.random.Generator
+) -> tuple[list[np.ndarray], np.ndarray]:
+    geometry = kmeans.geometry(metric)
+    cells = kmeans.split(geometry, rows, size, rng)
+    return cells, kmeans.centres_of(geometry, rows, kmeans.labels_by_member(cells), len(cells))
+
+
+def _tune(index: StoredIndex, k: int, recall: float, seed: int) -> Arrays:
+    metric, scratch = index.metric, index.scratch
+    trials = [scratch.read(f"{index.shard_name(n)}-trial") for n in range(index.n_shards)]
+    if "centres" not in trials[0]:
+        layout = {"first_cells": np.arange(index.n_shards + 1), "n_probes": np.zeros(2, np.int64)}
+        scratch.write(f"{index.name}/layout", layout)
+        return {"scanned": np.ones(1)}
+
+    first_cells = np.cumsum([0, *(len(trial["centres"]) for trial in trials)])
+    centres = np.concatenate([trial["centres"] for trial in trials])
+    queries, labels = trials[0]["queries"], trials[0]["labels"]
+    scores = np.hstack([trial["scores"] for trial in trials])
+    cells = np.hstack([t["cells"] + at for t, at in zip(trials, first_cells, strict=False)])
+    best = np.argsort(-scores, axis=1, kind="stable")[:, :k]
+    scores, cells = np.take_along_axis(scores, best, 1), np.take_along_axis(cells, best, 1)
+    # Copies that tie for the last place can stand in for one another, so none of them is needed.
+    tied = scores <= scores[:, -1:] + 1e-6 * np.abs(scores[:, -1:])
+    needed = ~tied | (tied.sum(axis=1, keepdims=True) == 1)
+    report = {
+        "labels": labels[1::2],
+        "last": metric.from_scores(queries[1::2], scores[1::2, -1:].copy())[:, 0],
+    }
+    queries, cells, needed = np.ascontiguousarray(queries[::2]), cells[::2], needed[::2]
+
+    layout = make_shard(metric, centres, np.arange(len(centres)))
+    misses, n_top_probes = 1 - recall, 0
+    if len(centres) >= _FEWEST_ROUTED:
+        groups, top_centres = _cells(
+            metric, centres, _CENTRES_PER_CELL, np.random.default_rng(seed)
+        )
+        tops = kmeans.labels_by_member(groups)[cells]
+        n_wanted = _probes_needed(metric, queries, top_centres, tops, needed, misses / 5)
+        if n_wanted < len(groups) / 2:
+            layout = make_shard(metric, centres, np.arange(len(centres)), groups)
+            layout["top_centres"], n_top_probes, misses = top_centres, n_wanted, misses * 0.9
+    n_probes = _probes_needed(metric, queries, centres, cells, needed, misses)
+    # A visit costs more per row than a scan does, and large cells are visited most.
+    scanned = n_probes / len(centres)
+    if scanned > 0.45:
+        n_probes, scanned = 0, 1
+    layout |= {"first_cells": first_cells, "n_probes": np.array([n_probes, n_top_probes])}
+    scratch.write(f"{index.name}/layout", layout)
+    return {**report, "scanned": np.array([scanned], float)}
+
+
+def _probes_needed(
+    metric: Metric,
+    queries: np.ndarray,
+    centres: np.ndarray,
+    cells: np.ndarray,
+    needed: np.ndarray,
+    misses: float,
+) -> int:
+    """The fewest nearest centres whose cells miss at most that share, with a margin for chance."""
+    ranks = np.empty(cells.shape, np.int64)
+    router = Index.exhaustive(metric, centres)
+    most = min(len(centres), 4096)
+    _, order, scores = router.scores(queries, most)
+    for query in range(len(queries)):
+        rank_of = np.full(len(centres), len(centres) - 1)
+        rank_of[order[query, np.argsort(-scores[query], kind="stable")]] = np.arange(most)
+        ranks[query] = rank_of[cells[query]]
+    ranks[~needed] = 0
+    low, high = min(2, len(centres)), len(centres)
+    while low < high:
+        middle = (low + high) // 2
+        missed = (ranks >= middle).mean(axis=1)
+        if missed.mean() + 2 * missed.std() / len(missed) ** 0.5 <= misses:
+            high = middle
+        else:
+            low = middle + 1
+    return low

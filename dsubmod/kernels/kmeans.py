@@ -1,0 +1,127 @@
+"""Quick k-means on the core's products, which gives the same clusters on every node."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dsubmod.core import _products
+from dsubmod.data import Rows
+from dsubmod.kernels.dense import dense_kernel
+from dsubmod.kernels.metric import Metric, unit_rows
+from dsubmod.kernels.search import nearest
+
+SAMPLE_PER_CENTRE = 64
+_SKETCH_WIDTH = 256
+_MOST_CENTRES = 64  # in one step of `split`: two levels of 20 cost a tenth of one of 400
+
+
+def uniform(items: np.ndarray, seed: int, stream: int = 0) -> np.ndarray:
+    """A number in [0, 1) that depends on the item alone, so not on how the items are chunked."""
+    key = np.random.SeedSequence([seed, stream]).generate_state(1, np.uint64)[0]
+    state = items.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + key
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        state ^= state >> np.uint64(shift)
+        state *= np.uint64(factor)
+    return (state >> np.uint64(11)).view(np.int64) * 2.0**-53
+
+
+def geometry(metric: Metric) -> Metric:
+    """The metric that clusters are formed under."""
+    return Metric("cosine" if metric.name == "cosine" else "euclidean")
+
+
+def points(metric: Metric, rows: Rows) -> np.ndarray:
+    """Prepared rows as dense points to cluster. Sparse rows are hashed to a few dimensions."""
+    if not metric.sparse:
+        return rows
+    draw = (uniform(rows.indices, 0) * 2 * _SKETCH_WIDTH).astype(np.int32)
+    arrays = (np.where(draw % 2, rows.data, -rows.data), draw // 2, rows.indptr)
+    sketch = type(rows)(arrays, shape=(rows.shape[0], _SKETCH_WIDTH)).toarray()
+    return unit_rows(sketch) if metric.name == "cosine" else sketch
+
+
+def centres_of(metric: Metric, rows: np.ndarray, labels: np.ndarray, k: int) -> np.ndarray:
+    """The centre of each label's rows; zero for a label without any."""
+    totals = _products.sum_by_label(rows, labels.astype(np.int32, copy=False), k)
+    if metric.name == "cosine":
+        return unit_rows(totals)
+    return totals / np.maximum(np.bincount(labels, minlength=k), 1).astype(np.float32)[:, None]
+
+
+def kmeans(
+    metric: Metric, rows: np.ndarray, k: int, rng: np.random.Generator, n_iterations: int = 5
+) -> np.ndarray:
+    """At most k centres, fitted to a sample of the rows."""
+    rows = rows[rng.choice(len(rows), min(len(rows), SAMPLE_PER_CENTRE * k), replace=False)]
+    return refine(metric, rows, rows[:k], n_iterations)
+
+
+def refine(metric: Metric, rows: np.ndarray, centres: np.ndarray, n_iterations: int) -> np.ndarray:
+    """Lloyd's iterations. A centre that loses all its rows is dropped."""
+    for _ in range(n_iterations):
+        labels = assign(metric, rows, centres)
+        used = np.bincount(labels, minlength=len(centres)) > 0
+        centres = centres_of(metric, rows, labels, len(centres))[used]
+    return centres
+
+
+def assign(metric: Metric, rows: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    return nearest(metric, rows, centres)[:, 0]
+
+
+def members_by_label(labels: np.ndarray, n_labels: int = 0) -> list[np.ndarray]:
+    """For each label from 0 up, the ascending positions that have it."""
+    counts = np.bincount(labels, minlength=n_labels)
+    keys = labels.astype(np.uint16) if len(counts) <= 1 << 16 else labels  # sorts by radix
+    return np.split(np.argsort(keys, kind="stable"), np.cumsum(counts)[:-1])
+
+
+def labels_by_member(clusters: list[np.ndarray]) -> np.ndarray:
+    """The inverse of `members_by_label`."""
+    sizes = list(map(len, clusters))
+    labels = np.empty(sum(sizes), np.int32)
+    labels[np.concatenate(clusters)] = np.repeat(np.arange(len(clusters)), sizes)
+    return labels
+
+
+def split(
+    metric: Metric, rows: np.ndarray, size: int, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Clusters of about `size` rows and at most twice that, as ascending positions."""
+    done, pending = [], [np.arange(len(rows))]
+    while pending:
+        members = pending.pop()
+        if len(members) <= 2 * size:
+            done.append(members)
+            continue
+        own = rows if len(members) == len(rows) else rows[members]
+        k = round(len(members) / size)
+        k = k if k <= _MOST_CENTRES else min(_MOST_CENTRES, math.isqrt(k) + 1)
+        labels = assign(metric, own, kmeans(metric, own, k, rng))
+        parts = [members[part] for part in members_by_label(labels) if len(part)]
+        if max(map(len, parts)) > 0.98 * len(members):  # copies of one row: no centre parts them
+            parts = np.array_split(members, k)
+        pending.extend(reversed(parts))
+    return done
+
+
+def careful_centres(metric: Metric, sample: np.ndarray, k: int, seed: int) -> np.ndarray:
+    """k careful centres, for clusters that users see: k-means++ seeding, then Lloyd."""
+    rng = np.random.default_rng(seed)
+    chosen = [int(rng.integers(len(sample)))]
+    norms = _products.squared_norms(sample).astype(np.float64)
+
+    def distances(rows: np.ndarray) -> np.ndarray:
+        products = dense_kernel(Metric("dot"), sample[rows], sample)
+        return np.maximum(norms[rows, None] + norms - 2 * products, 0)
+
+    closest = distances(np.array(chosen))[0]
+    while len(chosen) < k and closest.sum() > 0:
+        trials = rng.choice(len(sample), 2 + int(math.log(k)), p=closest / closest.sum())
+        outcomes = np.minimum(closest, distances(trials))
+        best = int(outcomes.sum(axis=1).argmin())
+        chosen.append(int(trials[best]))
+        closest = outcomes[best]
+    return refine(metric, sample, sample[chosen], 20)

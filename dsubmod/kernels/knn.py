@@ -1,0 +1,270 @@
+"""The sparse kernel of each item's nearest neighbours."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dsubmod.data import GroundSet, KernelWriter, Rows, csr_from_neighbors, open_ground_set
+from dsubmod.kernels import kmeans, nndescent
+from dsubmod.kernels.checks import check_choice, check_count, check_number, check_seed
+from dsubmod.kernels.dense import require_memory
+from dsubmod.kernels.index import StoredIndex, build_index
+from dsubmod.kernels.lists import Lists, finish_lists, gather_lists, store_lists
+from dsubmod.kernels.metric import METRICS, Metric, check_metric
+from dsubmod.kernels.partition import (
+    Group,
+    NearestCentre,
+    PartStore,
+    cut_oversized,
+    group_rows,
+    read_sample,
+    regroup,
+    survey,
+)
+from dsubmod.kernels.search import Index
+from dsubmod.runtime import Arrays, Runner, in_threads
+
+METHODS = ("auto", "exact", "blocked", "nndescent")
+_DIRECT_PRODUCTS = 2e10  # multiply-adds: so few are done sooner than a plan could be made
+_EXACT_SPARSE_ITEMS = 100_000  # about where pynndescent has made up for compiling itself
+_TRIAL_QUERIES = 1000
+
+
+def knn_kernel(
+    data: Any,
+    n_neighbors: int = 32,
+    *,
+    metric: str = "cosine",
+    gamma: float | None = None,
+    method: str = "auto",
+    recall: float = 0.95,
+    seed: int = 0,
+    out: str | os.PathLike | None = None,
+    overwrite: bool = False,
+    client: Any = None,
+    scratch: str | os.PathLike | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Build the kernel whose row i holds item i's similarities to its neighbours, itself included.
+
+    Parameters
+    ----------
+    data : array, DataFrame, tensor, sparse matrix, Dask or Zarr array, path or URL
+    n_neighbors : int
+        Entries per row.
+    metric, gamma
+        As for `FacilityLocation`. "manhattan", "chebyshev", "canberra", "braycurtis",
+        "correlation", "hamming" and "jaccard" give ``exp(-gamma * distance)``, by "nndescent".
+    method : {"auto", "exact", "blocked", "nndescent"}
+        "blocked" searches the nearest cells only, as many as a trial shows that `recall` needs.
+        "nndescent" runs pynndescent on overlapping partitions.
+    recall : float
+        The share of the true neighbours that "blocked" must find.
+    out : path or URL, optional
+        Store the kernel there, in Zarr, without gathering it in this process.
+    overwrite : bool
+        Whether `out` may replace a stored kernel.
+    seed, client, scratch, progress
+        As for `select`.
+
+    Returns
+    -------
+    scipy.sparse.csr_array, or with `out` its path
+        The matrix has the attributes ``recall``, measured on a sample, and ``method``.
+    """
+    check_choice("metric", metric, (*METRICS, *nndescent.FURTHER_METRICS))
+    check_metric(metric if metric in METRICS else "euclidean", gamma)
+    if check_number("recall", recall, 0, above=True) > 1:
+        raise ValueError(f"recall is a share, so it must be at most 1, not {recall}")
+    ground, k, seed = (
+        open_ground_set(data),
+        check_count("n_neighbors", n_neighbors, 1),
+        check_seed(seed),
+    )
+    n, k = ground.n_items, min(k, ground.n_items)
+    method = _choose_method(ground, k, metric, check_choice("method", method, METHODS), recall)
+    if out is None:
+        require_memory(20 * n * k, f"without out=, a kernel of {n:,} x {k:,} neighbours")
+    fitted = Metric.fit(metric, gamma, ground) if metric in METRICS else None
+    if fitted is None:
+        gamma = gamma or nndescent.fit_gamma(ground, metric)
+    elif fitted.euclidean:
+        gamma = fitted.gamma
+    attrs = {"metric": metric, "gamma": gamma and float(gamma), "seed": seed}
+    writer = None if out is None else KernelWriter(out, n, k, attrs, overwrite)
+    try:
+        if method == "exact" and fitted is not None and _is_small(ground):
+            lists, found = _search_directly(ground, fitted, k), 1.0
+            if writer is not None:
+                writer.write(0, *lists)
+        else:
+            with Runner(client, progress) as runner:
+                job = _Job(runner, ground, k, seed, writer)
+                if method == "nndescent":
+                    build = partial(nndescent.build, metric=fitted or metric, gamma=gamma)
+                else:
+                    build = partial(
+                        _search, metric=fitted, recall=1 if method == "exact" else recall
+                    )
+                lists, found = job.run(build, scratch)
+        if writer is not None:
+            writer.finish(recall=found, method=method)
+            return writer.url
+    except BaseException:
+        if writer is not None:
+            writer.abort()
+        raise
+    kernel = csr_from_neighbors(*lists, n)
+    kernel.recall, kernel.method = found, method
+    return kernel
+
+
+def _is_small(ground: GroundSet) -> bool:
+    return ground.n_items * max(ground.nbytes / 4, 32 * ground.n_items) <= _DIRECT_PRODUCTS
+
+
+def _choose_method(ground: GroundSet, k: int, metric: str, method: str, recall: float) -> str:
+    if metric not in METRICS:
+        if method not in ("auto", "nndescent"):
+            raise ValueError(f"metric={metric!r} needs method='nndescent', not {method!r}")
+        return "nndescent"
+    if method == "nndescent" and metric == "dot":
+        raise ValueError("method='nndescent' needs a distance, not 'dot'; use method='blocked'")
+    if method == "blocked" and ground.sparse:
+        raise ValueError("method='blocked' needs dense rows; use 'exact' or 'nndescent'")
+    if method != "auto":
+        return method
+    if ground.sparse:
+        large = ground.n_items > _EXACT_SPARSE_ITEMS
+        return "nndescent" if large and metric != "dot" and recall < 1 else "exact"
+    return "exact" if _is_small(ground) or recall == 1 else "blocked"
+
+
+def _search_directly(ground: GroundSet, metric: Metric, k: int) -> Lists:
+    rows = metric.prepare(ground.read(0, ground.n_items))
+    index, items = Index.exhaustive(metric, rows), np.arange(ground.n_items)
+
+    def search(start: int) -> Lists:
+        block = slice(start, start + 1024)
+        found = index.search(rows[block], k)
+        return finish_lists(metric, items[block], rows[block], *found[1:], lambda at: rows[at])
+
+    found = in_threads(search, range(0, ground.n_items, 1024))
+    return Lists(*map(np.concatenate, zip(*found, strict=True)))
+
+
+@dataclass
+class _Job:
+    """What the builders share: staging before them, and putting the rows in order after."""
+
+    runner: Runner
+    ground: GroundSet
+    k: int
+    seed: int
+    writer: KernelWriter | None
+
+    def run(self, build: Callable[..., Any], location: Any) -> tuple[Any, float]:
+        runner, ground, writer = self.runner, self.ground, self.writer
+        n_bytes = 3 * ground.nbytes + 16 * ground.n_items * self.k
+        with runner.scratch(location, n_bytes=n_bytes, near=ground.url) as scratch:
+            sources = {0: ground.staged(runner, scratch)}
+            runner.check_workers([sources[0].url, writer and writer.draft_url])
+            step = 131072 if writer is None else writer.block_rows
+            step *= max(1, min(ground.n_items // 16, (8 << 20) // self.k) // step)
+            borders = np.array([*range(0, ground.n_items, step), ground.n_items])
+            store = PartStore.of(scratch, sources)
+            stored, recall = build(runner, store, sources, self.k, self.seed, borders)
+            blocks = [
+                (scratch, [(name, *at[n : n + 2]) for name, at in stored], *borders[n : n + 2])
+                for n in range(len(borders) - 1)
+            ]
+            if writer is not None:
+                runner.map("write", _write_block, [(writer, *block) for block in blocks])
+                return None, recall
+            with runner.phase("write"):
+                shape = (ground.n_items, self.k)
+                lists = Lists(np.empty(shape, np.int32), np.empty(shape, np.float32))
+
+                def fill(block: tuple) -> None:
+                    for whole, part in zip(lists, gather_lists(*block), strict=True):
+                        whole[block[2] : block[3]] = part
+
+                in_threads(fill, blocks)
+                return lists, recall
+
+
+def _write_block(writer: KernelWriter, scratch: Any, pieces: list, start: int, stop: int) -> None:
+    writer.write(int(start), *gather_lists(scratch, pieces, start, stop))
+
+
+def _search(
+    runner: Runner,
+    store: PartStore,
+    sources: dict[int, GroundSet],
+    k: int,
+    seed: int,
+    borders: np.ndarray,
+    *,
+    metric: Metric,
+    recall: float,
+) -> tuple[list[tuple[str, list[int]]], float]:
+    """The "blocked" and "exact" builders: every group searches an index of all groups."""
+    n_items, size = sources[0].n_items, min(group_rows(sources), max(1024, (1 << 21) // k))
+    n_groups = max(2, -(-n_items // size))
+    n_samples = max(kmeans.SAMPLE_PER_CENTRE * n_groups, _TRIAL_QUERIES)
+    sample = survey(runner, store, "sample", sources, n_samples, seed).sample
+    router = NearestCentre.fit(runner, store, sample, 0, metric, n_groups, seed)
+    routes = regroup(runner, store, "rows", sources, router, n_groups)
+    groups = [part for route in routes for part in cut_oversized(route, size)]
+    index, trial = build_index(
+        runner, "index", store.scratch, "index", metric,
+        [partial(_read, store, group) for group in groups], n_items,
+        partial(_read_queries, store, sample, seed), k, recall, seed,
+    )  # fmt: skip
+    names = [f"lists/{number}" for number in range(len(groups))]
+    tasks = [
+        (store, name, group, index, k, borders, trial)
+        for name, group in zip(names, groups, strict=True)
+    ]
+    results = runner.map("search", _search_group, tasks)
+    hits = np.concatenate([result["hits"] for result in results])
+    stored = [(name, r["starts"].tolist()) for name, r in zip(names, results, strict=True)]
+    return stored, float(hits.mean()) if trial["scanned"][0] < 1 else 1.0
+
+
+def _read(store: PartStore, group: Group) -> tuple[np.ndarray, Rows]:
+    part = store.read(group)
+    return part.items, part.rows[0]
+
+
+def _read_queries(store: PartStore, sample: Group, seed: int) -> tuple[np.ndarray, Rows]:
+    part = read_sample(store, sample, _TRIAL_QUERIES, seed)
+    return part.items, part.rows[0]
+
+
+def _search_group(
+    store: PartStore,
+    name: str,
+    group: Group,
+    index: StoredIndex,
+    k: int,
+    borders: np.ndarray,
+    trial: Arrays,
+) -> Arrays:
+    metric, (items, rows) = index.metric, _read(store, group)
+    rows = metric.prepare(rows)
+    labels, similarities = index.open().search(rows, k).in_query_order()
+    tried = np.isin(items, trial.get("labels", []))
+    hits = np.empty(0)
+    if tried.any():
+        last = trial["last"][np.searchsorted(trial["labels"], items[tried])]
+        hits = (similarities[tried] >= (last - 1e-6 * np.abs(last))[:, None]).mean(axis=1)
+    # Near copies are all but always in one group, so its rows suffice to redo their similarities.
+    lists = finish_lists(metric, items, rows, labels, similarities)
+    return {"starts": store_lists(store.scratch, name, items, lists, borders), "hits": hits}

@@ -1,0 +1,199 @@
+"""The kNN builder that runs pynndescent on overlapping partitions."""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dsubmod.data import GroundSet, Rows
+from dsubmod.kernels import kmeans
+from dsubmod.kernels.dense import dense_kernel
+from dsubmod.kernels.lists import (
+    Lists,
+    by_neighbor,
+    finish_lists,
+    gather_lists,
+    include_self,
+    store_lists,
+)
+from dsubmod.kernels.metric import Metric, scale_sample
+from dsubmod.kernels.partition import (
+    AtRandom,
+    Group,
+    NearestCentre,
+    PartStore,
+    cut,
+    group_size,
+    read_sample,
+    regroup,
+    survey,
+)
+from dsubmod.runtime import Arrays, Runner, heartbeat
+
+# pynndescent's names, and SciPy's for the same distance, which serves as the judge of recall.
+FURTHER_METRICS = {
+    "manhattan": "cityblock",
+    "chebyshev": "chebyshev",
+    "canberra": "canberra",
+    "braycurtis": "braycurtis",
+    "correlation": "correlation",
+    "hamming": "hamming",
+    "jaccard": "jaccard",
+}
+PARTITION_ROWS = 100_000  # before the overlap doubles them
+_TRIAL_QUERIES = 200
+
+# Numba's default threading layer aborts the process when two threads enter it.
+_numba_lock = threading.Lock()
+
+
+def _distances(name: str, left: Rows, right: Rows) -> np.ndarray:
+    from scipy.spatial.distance import cdist
+
+    def dense(rows: Rows) -> np.ndarray:
+        rows = rows if isinstance(rows, np.ndarray) else rows.toarray()
+        return rows != 0 if name == "jaccard" else rows
+
+    step, left = max(1, (1 << 22) // right.shape[1]), dense(left)
+    blocks = []
+    for start in range(0, right.shape[0], step):
+        heartbeat()
+        blocks.append(cdist(left, dense(right[start : start + step]), FURTHER_METRICS[name]))
+    return np.nan_to_num(np.hstack(blocks), nan=1.0)
+
+
+def fit_gamma(ground: GroundSet, name: str) -> float:
+    """One over the mean distance between two rows."""
+    rows = scale_sample(ground)
+    rows = rows[:: max(1, rows.shape[0] // 128)]
+    typical = float(_distances(name, rows, rows).mean())
+    return 1 / typical if typical > 1e-30 else 1.0
+
+
+@dataclass(frozen=True)
+class Space:
+    """One of our metrics, or the name of a further one with its gamma."""
+
+    metric: Metric | str
+    gamma: float
+
+    def similarities(self, left: Rows, right: Rows) -> np.ndarray:
+        metric = self.metric
+        if isinstance(metric, Metric):
+            return dense_kernel(metric, metric.prepare(left), metric.prepare(right))
+        return np.exp(-self.gamma * _distances(metric, left, right)).astype(np.float32)
+
+    def lists(self, items: np.ndarray, rows: Rows, k: int, seed: int) -> Lists:
+        metric = self.metric
+        if isinstance(metric, str):
+            positions, distances = self._neighbors(rows, metric, k, seed)
+            similarities = np.exp(-self.gamma * distances).astype(np.float32)
+            neighbors = np.append(items, -1).astype(np.int32)[positions]
+            similarities[include_self(items, neighbors, similarities)] = 1
+            return by_neighbor(neighbors, similarities)
+        # pynndescent's cosine cannot rank opposite rows; between unit rows, distance ranks alike.
+        rows = metric.prepare(rows)
+        positions, _ = self._neighbors(rows, "euclidean", k, seed)
+        similarities = np.column_stack([metric.between(rows, rows[at]) for at in positions.T])
+        neighbors = np.append(items, -1).astype(np.int32)[positions]
+        return finish_lists(metric, items, rows, neighbors, similarities)
+
+    def _neighbors(self, rows: Rows, name: str, k: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        n = rows.shape[0]
+        if n <= max(2 * k, 64):  # too few for a descent to fill its lists
+            table = _distances(name, rows, rows) if name in FURTHER_METRICS else None
+            if table is None:
+                table = dense_kernel(
+                    Metric(name, not isinstance(rows, np.ndarray)), rows, distance=True
+                )
+            positions = np.argsort(table, axis=1, kind="stable")[:, :k]
+            short = ((0, 0), (0, k - positions.shape[1]))
+            distances = np.pad(np.take_along_axis(table, positions, 1), short)
+            return np.pad(positions, short, constant_values=-1), distances
+        import scipy.sparse
+
+        writable = (
+            rows.copy()
+            if isinstance(rows, np.ndarray)
+            else scipy.sparse.csr_matrix(rows, copy=True)
+        )
+        with _numba_lock, warnings.catch_warnings():
+            from pynndescent import NNDescent
+
+            warnings.filterwarnings("ignore", "Failed to correctly find n_neighbors")
+            # Short lists descend badly. One thread, since the graph depends on their number.
+            descent = NNDescent(
+                writable, metric=name, n_neighbors=max(k, 20), random_state=seed % 2**32, n_jobs=1
+            )
+            positions, distances = descent.neighbor_graph
+        return positions[:, :k], distances[:, :k]
+
+
+def build(
+    runner: Runner,
+    store: PartStore,
+    sources: dict[int, GroundSet],
+    k: int,
+    seed: int,
+    borders: np.ndarray,
+    *,
+    metric: Metric | str,
+    gamma: float | None,
+) -> tuple[list[tuple[str, list[int]]], float]:
+    """Each item joins the partitions of its two nearest centres, and gets the best of both."""
+    ground, space = sources[0], Space(metric, gamma or 1.0)
+    n_routes = ground.n_items // PARTITION_ROWS
+    n_samples = max(kmeans.SAMPLE_PER_CENTRE * n_routes, _TRIAL_QUERIES)
+    sample = survey(runner, store, "sample", sources, n_samples, seed).sample
+    if n_routes <= 2:
+        homes = partitions = regroup(runner, store, "rows", sources, AtRandom(1, seed), 1)
+    else:
+        geometry = metric if isinstance(metric, Metric) else Metric.fit("euclidean", None, ground)
+        router = NearestCentre.fit(runner, store, sample, 0, geometry, n_routes, seed)
+        homes = regroup(runner, store, "rows", sources, router, n_routes)
+        guests = regroup(runner, store, "guests", sources, replace(router, second=True), n_routes)
+        partitions = []
+        for home, guest in zip(homes, guests, strict=True):
+            alone = not any(map(len, (other for other in homes if other is not home)))
+            both = home if alone else home + guest
+            partitions += cut(both, -(-group_size(both) // (6 * PARTITION_ROWS)))
+    names = [f"lists/{number}" for number in range(len(partitions))]
+    tasks = [
+        (store, name, partition, space, k, seed, borders)
+        for name, partition in zip(names, partitions, strict=True)
+    ]
+    results = runner.map("search", _descend, tasks)
+    stored = [(name, r["starts"].tolist()) for name, r in zip(names, results, strict=True)]
+
+    tasks = [(store, sample, home, space, k, seed) for home in homes if home]
+    truths = runner.map("recall", _best_similarities, tasks)
+    last = np.sort(np.hstack([truth["best"] for truth in truths]), axis=1)[:, -k]
+    items, hits = truths[0]["items"], np.empty(len(last))
+    for block in np.unique(np.searchsorted(borders, items, side="right") - 1):
+        pieces = [(name, *at[block : block + 2]) for name, at in stored]
+        start, stop = borders[block : block + 2]
+        neighbors, similarities = gather_lists(store.scratch, pieces, start, stop)
+        here = (start <= items) & (items < stop)
+        rows = items[here] - start
+        found = (similarities[rows] >= last[here, None] - 1e-5) & (neighbors[rows] >= 0)
+        hits[here] = found.mean(axis=1)
+    return stored, float(hits.mean())
+
+
+def _descend(
+    store: PartStore, name: str, group: Group, space: Space, k: int, seed: int, borders: np.ndarray
+) -> Arrays:
+    part = store.read(group).sorted()
+    lists = space.lists(part.items, part.rows[0], k, seed)
+    return {"starts": store_lists(store.scratch, name, part.items, lists, borders)}
+
+
+def _best_similarities(
+    store: PartStore, sample: Group, group: Group, space: Space, k: int, seed: int
+) -> Arrays:
+    queries = read_sample(store, sample, _TRIAL_QUERIES, seed)
+    similarities = space.similarities(queries.rows[0], store.read(group).rows[0])
+    return {"items": queries.items, "best": np.sort(similarities, axis=1)[:, -k:]}

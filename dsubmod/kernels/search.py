@@ -1,0 +1,154 @@
+"""Nearest-neighbour search over shards of packed rows, exhaustive or in the nearest cells only."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dsubmod.core import PANEL, _products
+from dsubmod.data import Rows
+from dsubmod.kernels.dense import pack, padded
+from dsubmod.kernels.metric import Metric, squared_norms
+from dsubmod.runtime import Arrays, heartbeat
+
+
+def make_shard(
+    metric: Metric, rows: Rows, labels: np.ndarray, cells: Sequence[np.ndarray] | None = None
+) -> Arrays:
+    """Pack prepared rows for searching, cell by cell. A search reports them by their labels."""
+    if cells is None:
+        cells = [np.arange(rows.shape[0])]
+    runs = [padded(cell, -1) for cell in cells]
+    slots = np.concatenate(runs)
+    shard = {
+        "labels": np.append(labels, -1).astype(np.int32)[slots],
+        "bias": np.append(metric.bias(rows), np.float32(-np.inf))[slots],
+        "cell_starts": np.cumsum([0, *map(len, runs)]) // PANEL,
+    }
+    if not metric.sparse:
+        return {**shard, "panels": _products.pack(rows, slots)}
+    columns = rows[np.maximum(slots, 0)].T.tocsr()
+    return {**shard, "data": columns.data, "indices": columns.indices, "indptr": columns.indptr}
+
+
+class Neighbors(NamedTuple):
+    """k results per query, the best first. Row r answers query order[r]; label -1 is none."""
+
+    order: np.ndarray
+    labels: np.ndarray
+    similarities: np.ndarray
+
+    def in_query_order(self) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.empty_like(self.order)
+        rows[self.order] = np.arange(len(rows))
+        return self.labels[rows], self.similarities[rows]
+
+
+@dataclass
+class Index:
+    """Shards that load on demand. With a router, a query visits its `n_probes` nearest cells."""
+
+    metric: Metric
+    load: Callable[[int], Arrays]
+    first_cells: np.ndarray  # of each shard, and one past the last
+    router: Index | None = None  # an index of the cells' centres, labelled by cell
+    n_probes: int = 0
+
+    @classmethod
+    def of_shard(
+        cls, metric: Metric, shard: Arrays, router: Index | None = None, n_probes: int = 0
+    ) -> Index:
+        first_cells = np.array([0, len(shard["cell_starts"]) - 1])
+        return cls(metric, lambda _: shard, first_cells, router, n_probes)
+
+    @classmethod
+    def exhaustive(cls, metric: Metric, rows: Rows) -> Index:
+        """Exact search, labelled by row, with ties going to the lowest."""
+        return cls.of_shard(metric, make_shard(metric, rows, np.arange(rows.shape[0])))
+
+    def scores(self, queries: Rows, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(order, labels, product + bias). Like queries come out together."""
+        order, probes = np.arange(queries.shape[0]), None
+        shards: Sequence[int] = range(len(self.first_cells) - 1)
+        if self.router is not None:
+            order, probes, _ = self.router.scores(queries, self.n_probes)
+            by_cell = np.argsort(probes[:, 0], kind="stable")
+            order, probes = order[by_cell], probes[by_cell]
+            queries = queries.take(order, axis=0)
+        dense = not self.metric.sparse
+        top = _products.TopK(queries if dense else np.empty((len(order), 1), np.float32), k, _beat)
+        if probes is None:
+            for shard in map(self.load, shards):
+                if dense:
+                    top.scan(_aligned(shard["panels"]), shard["bias"], shard["labels"])
+                else:
+                    _scan_sparse(top, queries, shard)
+        else:
+            # The nearest cell goes first: it sets a threshold that few later scores pass.
+            for some in (probes[:, :1], probes[:, 1:]):
+                for number in self._shards_of(some):
+                    shard = self.load(number)
+                    top.scan_cells(
+                        _aligned(shard["panels"]), shard["bias"], shard["labels"],
+                        shard["cell_starts"], some, self.first_cells[number],
+                    )  # fmt: skip
+        return (order, *top.result())
+
+    def search(self, queries: Rows, k: int) -> Neighbors:
+        order, labels, scores = self.scores(queries, k)
+        if self.metric.euclidean and self.router is not None:
+            queries = queries[order]
+        similarities = self.metric.from_scores(queries, scores)
+        if labels[:, -1].min(initial=0) < 0:
+            similarities[labels < 0] = 0
+        return Neighbors(order, labels, similarities)
+
+    def _shards_of(self, probes: np.ndarray) -> list[int]:
+        if len(self.first_cells) == 2:
+            return [0] if probes.size else []
+        visited = np.zeros(self.first_cells[-1] + 1, bool)
+        visited[probes] = True
+        shards = np.searchsorted(self.first_cells, np.flatnonzero(visited[:-1]), side="right")
+        return np.unique(shards - 1).tolist()
+
+
+def nearest(metric: Metric, queries: np.ndarray, rows: np.ndarray, k: int = 1) -> np.ndarray:
+    """The positions of each query's k nearest rows, the nearest first. Both are dense."""
+    top = _products.TopK(queries, k, _beat)
+    labels = np.arange(len(rows), dtype=np.int32)
+    top.scan(pack(rows), padded(metric.bias(rows), -np.inf), padded(labels, -1))
+    return top.result()[0]
+
+
+def near_copies(metric: Metric, queries: Rows, similarities: np.ndarray) -> np.ndarray:
+    """Marks the similarities from a search that cancellation may have spoilt."""
+    if metric.euclidean:
+        limits = metric.finish(4e-3 * squared_norms(queries))
+        return similarities >= limits[:, None]
+    return similarities > (0.99995 if metric.name == "cosine" else np.inf)
+
+
+def _beat(_: int) -> None:
+    heartbeat()
+
+
+def _aligned(panels: np.ndarray) -> np.ndarray:
+    if panels.ctypes.data % 64 == 0:
+        return panels
+    copy = _products.aligned_floats(panels.shape)
+    copy[...] = panels
+    return copy
+
+
+def _scan_sparse(top: _products.TopK, queries: Rows, shard: Arrays) -> None:
+    width = len(shard["labels"])
+    arrays = (shard["data"], shard["indices"], shard["indptr"])
+    columns = type(queries)(arrays, shape=(queries.shape[1], width))
+    step = max(1, (1 << 21) // max(width, 1))
+    for start in range(0, queries.shape[0] if width else 0, step):
+        heartbeat()
+        products = (queries[start : start + step] @ columns).toarray()
+        top.offer(start, products, shard["bias"], shard["labels"])
