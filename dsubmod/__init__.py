@@ -9,10 +9,31 @@ from typing import Any
 __version__ = "0.1.0"
 
 _EXPORTS: dict[str, str] = {
+    "Clustered": "functions.clustered",
+    "ConcaveOverModular": "functions.query",
+    "ConditionalGain": "functions.measures",
+    "ConditionalMutualInformation": "functions.measures",
+    "DisparityMin": "functions.disparity",
+    "DisparityMinSum": "functions.disparity",
+    "DisparitySum": "functions.disparity",
+    "FacilityLocation": "functions.facility_location",
+    "FacilityLocationQuery": "functions.query",
+    "FeatureBased": "functions.features",
+    "GraphCut": "functions.graph_cut",
+    "LogDeterminant": "functions.log_determinant",
+    "Modular": "functions.modular",
+    "MutualInformation": "functions.measures",
+    "ProbabilisticSetCover": "functions.features",
+    "SaturatedCoverage": "functions.saturated_coverage",
     "Selection": "functions.selection",
+    "SetCover": "functions.features",
+    "SetFunction": "functions.base",
     "ingest": "data.ingestion",
+    "knn_kernel": "kernels.knn",
     "load_selection": "functions.selection",
+    "plan": "scale",
     "run_workflow": "workflow",
+    "select": "scale",
     "workflow_status": "workflow",
 }
 

@@ -1,0 +1,158 @@
+"""Log-determinant, and its mutual information and conditional gain."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dsubmod import core
+from dsubmod.data import open_ground_set
+from dsubmod.functions.base import Cost
+from dsubmod.functions.kernel_function import KernelFunction
+from dsubmod.functions.reference import Reference, make_reference
+from dsubmod.functions.scope import Scope
+from dsubmod.functions.similarity import Table, Vectors, make_similarity
+from dsubmod.functions.solve import SINGULAR
+from dsubmod.kernels.checks import check_number
+from dsubmod.kernels.dense import dense_kernel, is_symmetric
+
+
+class LogDeterminant(KernelFunction):
+    """Rewards picks that span a large volume: the log-probability of a determinantal process.
+
+    ``f(A) = log det(S_A + ridge * I)``. Submodular, and monotone for ``ridge >= 1``. With `private`
+    it is conditioned on that set, whose similarities to the items are scaled by `nu`. With `query`
+    it is the mutual information, with `eta` as the scale, and is not submodular.
+
+    The other arguments are those of `FacilityLocation`. A given kernel must be symmetric. With
+    `query_kernel` or `private_kernel`, also give the similarities within those sets
+    (`query_query_kernel`, `private_private_kernel`) and between them (`query_private_kernel`).
+    """
+
+    _sparse_refusal: str | None = "dropping entries leaves it neither symmetric nor definite"
+
+    def __init__(
+        self,
+        data: Any = None,
+        *,
+        ridge: float = 1.0,
+        metric: str = "cosine",
+        gamma: float | None = None,
+        kernel: Any = None,
+        n_neighbors: int | None = None,
+        query: Any = None,
+        private: Any = None,
+        query_kernel: Any = None,
+        private_kernel: Any = None,
+        query_query_kernel: Any = None,
+        private_private_kernel: Any = None,
+        query_private_kernel: Any = None,
+        eta: float = 1.0,
+        nu: float = 1.0,
+    ) -> None:
+        super().__init__(make_similarity(data, metric, gamma, kernel, n_neighbors))
+        self._ridge = check_number("ridge", ridge, 0)
+        self._eta, self._nu = check_number("eta", eta, 0), check_number("nu", nu, 0)
+        space = self._similarity.vectors
+        self._query = make_reference("query", query, query_kernel, space, self.n_items)
+        self._private = make_reference("private", private, private_kernel, space, self.n_items)
+        self._blocks = {
+            "query_query": _given(query_query_kernel, "query_query", self._query, self._query),
+            "private_private": _given(
+                private_private_kernel, "private_private", self._private, self._private
+            ),
+            "query_private": _given(
+                query_private_kernel, "query_private", self._query, self._private
+            ),
+        }
+        if isinstance(self._similarity, Table) and not self._similarity.sparse:
+            _check_symmetric(self._similarity.matrix)
+        self.submodular = self._query is None
+        definite = isinstance(self._similarity, Vectors) and query_kernel is private_kernel is None
+        if self._query is None:
+            self.monotone = definite and self._ridge >= 1 and (private is None or self._nu <= 1)
+        else:
+            self.monotone = definite and self._eta <= 1 and (private is None or eta == nu == 1)
+
+    def _block(self, name: str, left: Reference, right: Reference) -> np.ndarray:
+        given = self._blocks[name]
+        if given is not None:
+            return given
+        assert left.space is not None
+        return dense_kernel(left.space.metric, left.rows(), right.rows()).astype(np.float64)
+
+    def _head(self, scope: Scope, with_query: bool) -> np.ndarray:
+        """Each candidate's row of the Cholesky factor once the sets conditioned on are in it."""
+        query, private = self._query if with_query else None, self._private
+        if query is None and private is None:
+            return np.empty((scope.count(self.n_items), 0))
+        crosses, blocks = [], []
+        for name, reference, scale in (("private", private, self._nu), ("query", query, self._eta)):
+            if reference is not None:
+                crosses.append(scale * reference.kernel(scope).astype(np.float64))
+                blocks.append(self._block(f"{name}_{name}", reference, reference))
+        inner = blocks[0]
+        if query is not None and private is not None:
+            between = self._block("query_private", query, private)
+            inner = np.block([[blocks[0], between.T], [between, blocks[1]]])
+        try:
+            factor = np.linalg.cholesky(inner + self._ridge * np.eye(len(inner)))
+        except np.linalg.LinAlgError:
+            raise ValueError(SINGULAR.format(when="on the query and private sets")) from None
+        return np.einsum("ij,kj->ik", np.hstack(crosses), np.linalg.inv(factor), order="C")
+
+    def _objective(self, scope: Scope) -> core.Objective:
+        pairs = self._similarity.pairs(scope)
+        plain = core.LogDet(pairs, self._ridge, self._head(scope, with_query=False))
+        if self._query is None:
+            return plain
+        given_query = core.LogDet(pairs, self._ridge, self._head(scope, with_query=True))
+        return core.WeightedSum([plain, given_query], [1, -1])
+
+    def _value(self, scope: Scope) -> float:
+        value = super()._value(scope)
+        if not math.isfinite(value):
+            raise ValueError(SINGULAR.format(when="on these items"))
+        return value
+
+    def _cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
+        width = n_picks + sum(reference.size for reference in self._references())
+        entries = n_candidates * width * (1 if self._query is None else 2)
+        factor = Cost(10.0 * entries, entries * (2e-8 + width * 1e-10))
+        return factor + self._similarity.column_cost(n_candidates, n_picks)
+
+
+def _given(
+    kernel: Any, name: str, left: Reference | None, right: Reference | None
+) -> np.ndarray | None:
+    name += "_kernel"
+    if left is None or right is None:
+        if kernel is not None:
+            raise ValueError(f"{name} is given without the sets that it compares; leave it out")
+        return None
+    if kernel is None:
+        if left.space is None or right.space is None:
+            raise ValueError(f"LogDeterminant also needs {name}=, or the sets as vectors")
+        return None
+    source = open_ground_set(kernel, name)
+    if (source.n_items, source.n_features) != (left.size, right.size) or source.sparse:
+        raise ValueError(f"{name} must be a dense {left.size} x {right.size} matrix")
+    return source.read(0, source.n_items, np.float64)
+
+
+def _check_symmetric(kernel: np.ndarray) -> None:
+    if kernel.dtype == np.float32 and kernel.flags.c_contiguous and is_symmetric(kernel):
+        return
+    for start in range(0, len(kernel), 256):
+        rows, columns = kernel[start : start + 256], kernel[:, start : start + 256].T
+        with np.errstate(invalid="ignore"):
+            gaps = np.abs(np.subtract(rows, columns, dtype=np.float64))
+            apart = gaps > 1e-4 * np.abs(rows.astype(np.float64)).max()
+        if apart.any():
+            row, column = np.argwhere(apart)[0]
+            raise ValueError(
+                f"kernel must be symmetric for LogDeterminant, but row {start + row}, column "
+                f"{column} differs from its mirror; use (kernel + kernel.T) / 2"
+            )

@@ -1,0 +1,45 @@
+"""A score per item."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dsubmod import core
+from dsubmod.data import GroundSet, open_ground_set
+from dsubmod.functions.base import Compiled, Cost
+from dsubmod.functions.scope import Scope
+from dsubmod.functions.values import as_input, numbers
+
+
+class Modular(Compiled):
+    """The sum of the picks' scores. Add it to another function to favour items of quality.
+
+    Parameters
+    ----------
+    scores : array or column name
+        One finite number per item. The function is monotone if none is negative.
+    data : optional
+        The ground set that holds the column, and gives the picks their ids.
+    """
+
+    submodular = _modular = True
+
+    def __init__(self, scores: Any, *, data: Any = None) -> None:
+        self._ground = ground = None if data is None else open_ground_set(data)
+        values = numbers("scores", scores, ground, None if ground is None else ground.n_items)
+        self._scores, self.monotone = as_input("scores", values), bool((values >= 0).all())
+
+    @property
+    def n_items(self) -> int:  # type: ignore[override]
+        return self._scores.n_items
+
+    def _objective(self, scope: Scope) -> core.Objective:
+        return core.Modular(scope.rows(self._scores, np.float64).reshape(-1))
+
+    def _cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
+        return Cost(64.0 * n_candidates, 1e-7 * n_candidates)
+
+    def _inputs(self) -> list[GroundSet]:
+        return [self._scores]

@@ -1,0 +1,239 @@
+"""The options of a selection, checked once and held as arrays."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from dsubmod import core
+from dsubmod.data import resolve_items
+from dsubmod.functions.quotas import Quotas, make_quotas
+from dsubmod.functions.values import numbers
+from dsubmod.kernels.checks import check_choice, check_count, check_number, check_seed
+
+if TYPE_CHECKING:
+    from dsubmod.functions.base import SetFunction
+
+OPTIMIZERS = ("auto", "naive", "lazy", "stochastic", "lazier")
+MIN_SCORES = {"budget": -math.inf, "zero_gain": 1e-300, "negative_gain": 0.0}
+
+
+class Reserve(NamedTuple):
+    """The cheapest way to meet the minimums, by group and then cost; item -1 is out of scope."""
+
+    items: np.ndarray
+    groups: np.ndarray
+    costs: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What to pick. With a target the budget is infinite; without costs it is a count."""
+
+    n_items: int
+    budget: float
+    initial: np.ndarray
+    excluded: np.ndarray
+    costs: np.ndarray | None = None
+    quotas: Quotas | None = None
+    target: float | None = None
+    optimizer: str = "auto"
+    epsilon: float = 0.01
+    seed: int = 0
+    stop: str = "budget"
+    submodular: bool = False
+    outer_reserve: Reserve | None = None  # of the problem that this one is a part of
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    def allowed(self) -> np.ndarray:
+        mask = np.ones(self.n_items, bool)
+        mask[self.initial] = mask[self.excluded] = False
+        return mask
+
+    @property
+    def n_allowed(self) -> int:
+        return self.n_items - len(np.union1d(self.initial, self.excluded))
+
+    def cost_of(self, items: np.ndarray) -> float:
+        return len(items) if self.costs is None else math.fsum(self.costs[items])
+
+    def expected_picks(self) -> int:
+        """The number of picks; a guess if there are costs, and a small one for a target."""
+        if self.target is not None:
+            return min(self.n_allowed, 100)
+        if self.costs is None:
+            return int(self.budget)
+        costs = np.sort(self.costs[self.allowed()])
+        most = int(np.searchsorted(costs.cumsum(), self.budget, side="right"))
+        # Greedy favours cheap items, so their harmonic mean is nearer than their mean.
+        return most and min(most, math.ceil(self.budget * float(np.mean(1 / costs))))
+
+    @cached_property
+    def reserve(self) -> Reserve:
+        if self.outer_reserve is not None:
+            return self.outer_reserve
+        if self.quotas is None or not self.quotas.minimums.any():
+            return Reserve(np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0))
+        groups, minimums = self.quotas.groups, self.quotas.minimums
+        items = np.flatnonzero(self.allowed() & (minimums > 0)[groups])
+        costs = np.ones(len(items)) if self.costs is None else self.costs[items]
+        order = np.lexsort((costs, groups[items]))
+        items, costs, groups = items[order], costs[order], groups[items[order]]
+        kept = np.arange(len(items)) - np.searchsorted(groups, groups) < minimums[groups]
+        return Reserve(items[kept], groups[kept], costs[kept])
+
+    def limits(self) -> core.Limits:
+        if self.quotas is None:
+            return core.Limits(self.allowed(), self.budget, self.costs)
+        reserve, slots = self.reserve, np.full(self.n_items + 1, -1)
+        slots[reserve.items] = np.arange(len(reserve.items))
+        return core.Limits(
+            self.allowed(), self.budget, self.costs, self.quotas.groups, self.quotas.maximums,
+            reserve.groups, reserve.costs, slots[:-1],
+        )  # fmt: skip
+
+    def after(self, picks: np.ndarray) -> Problem:
+        """What is left to do once `picks` are held."""
+        if not len(picks):
+            return self
+        return replace(
+            self,
+            budget=self.budget - self.cost_of(picks),
+            initial=np.union1d(self.initial, picks),
+            quotas=self.quotas and self.quotas.after(picks),
+            outer_reserve=None,
+        )
+
+    def on(self, items: np.ndarray) -> Problem:
+        """The same problem with only the ascending `items` to pick from, numbered from 0."""
+        reserve = self.reserve
+        places = np.searchsorted(items, reserve.items)
+        present = np.append(items, -1)[places] == reserve.items
+        return replace(
+            self,
+            n_items=len(items),
+            initial=np.flatnonzero(np.isin(items, self.initial)),
+            excluded=np.flatnonzero(np.isin(items, self.excluded)),
+            costs=None if self.costs is None else self.costs[items],
+            quotas=self.quotas and replace(self.quotas, groups=self.quotas.groups[items]),
+            outer_reserve=reserve._replace(items=np.where(present, places, -1)),
+        )
+
+    def check_feasible(self) -> None:
+        """Explain why the quotas and the budget cannot both be kept, if they cannot."""
+        if self.quotas is None or self.quotas.rule is not None:
+            return
+        most = self.quotas.check(self.allowed())
+        least = math.fsum(self.reserve.costs)
+        if least > self.budget:
+            raise ValueError(
+                f"quotas: the minimums take at least {least:,.10g} of the budget, which is "
+                f"{self.budget:,.10g}; raise the budget or lower them"
+            )
+        if self.costs is None and self.target is None and most < self.budget:
+            raise ValueError(
+                f"quotas allow at most {most:,} picks, fewer than the budget of "
+                f"{self.budget:,.0f}; lower the budget or raise the maximums"
+            )
+
+
+def make_problem(
+    function: SetFunction,
+    budget: Any,
+    *,
+    optimizer: str = "auto",
+    epsilon: float = 0.01,
+    seed: int = 0,
+    costs: Any = None,
+    target: float | None = None,
+    groups: Any = None,
+    quotas: Any = None,
+    initial: Any = None,
+    exclude: Any = None,
+    stop: str = "budget",
+) -> Problem:
+    if not hasattr(function, "n_items"):
+        raise TypeError(f"{function._name}.__init__ must call super().__init__(n_items)")
+    n_items, ground = function.n_items, function._ground
+    check_choice("optimizer", optimizer, OPTIMIZERS)
+    if optimizer in ("lazy", "lazier") and not function.submodular:
+        raise ValueError(
+            f"optimizer={optimizer!r} needs diminishing returns, but this {function._name} is not "
+            "known to be submodular; use 'auto', 'naive' or 'stochastic'"
+        )
+    if not check_number("epsilon", epsilon, 0, above=True) < 1:
+        raise ValueError(f"epsilon must be between 0 and 1, not {epsilon}")
+    if (budget is None) == (target is None):
+        raise ValueError("give a budget or a target" + ("" if budget is None else ", not both"))
+    problem = Problem(
+        n_items,
+        math.inf,
+        resolve_items(initial, ground, n_items, "initial"),
+        resolve_items(exclude, ground, n_items, "exclude"),
+        None if costs is None else numbers("costs", costs, ground, n_items, "positive"),
+        make_quotas(groups, quotas, ground, n_items),
+        None if target is None else check_number("target", target),
+        optimizer,
+        float(epsilon),
+        check_seed(seed),
+        check_choice("stop", stop, MIN_SCORES),
+        function.submodular,
+    )
+    if budget is not None:
+        problem = replace(problem, budget=_read_budget(budget, problem))
+    problem.check_feasible()
+    problem.settings.update(_settings(problem))
+    return problem
+
+
+def _read_budget(budget: Any, problem: Problem) -> float:
+    costs = problem.costs
+    if isinstance(budget, str):
+        try:
+            share = Fraction(budget.strip().removesuffix("%").strip()) / 100
+        except (ValueError, ZeroDivisionError):
+            share = Fraction(-1)
+        if not budget.strip().endswith("%") or not 0 <= share <= 1:
+            raise ValueError(
+                f"budget must be a number or a share from '0%' to '100%', not {budget!r}"
+            )
+        if costs is not None:
+            return float(share) * math.fsum(costs) * (1 + 1e-12 * (share == 1))
+        budget = max(math.floor(share * problem.n_items + Fraction(1, 2)), int(share > 0))
+        return min(budget, problem.n_allowed)
+    if costs is not None:
+        return check_number("budget", budget, 0)
+    if not check_number("budget", budget, 0).is_integer():
+        raise ValueError(
+            f"budget must be a whole number without costs, not {budget}; write a share as '5%'"
+        )
+    count = check_count("budget", budget)
+    if count > problem.n_allowed:
+        some = "" if problem.n_allowed == problem.n_items else " neither held nor excluded"
+        raise ValueError(
+            f"budget is {count} but there are only {problem.n_allowed} items{some}; lower it"
+        )
+    return count
+
+
+def _settings(problem: Problem) -> dict[str, Any]:
+    """What a selection records of its options."""
+    settings: dict[str, Any] = {"optimizer": problem.optimizer, "seed": problem.seed}
+    if problem.target is None:
+        settings["budget"] = problem.budget
+    else:
+        settings["target"] = problem.target
+    optional = {
+        "epsilon": problem.optimizer in ("stochastic", "lazier") and problem.epsilon,
+        "stop": problem.stop != "budget" and problem.stop,
+        "costs": problem.costs is not None,
+        "quotas": problem.quotas is not None and (problem.quotas.rule or "per label"),
+        "n_initial": len(problem.initial),
+        "n_excluded": len(problem.excluded),
+    }
+    return settings | {name: value for name, value in optional.items() if value}

@@ -1,0 +1,161 @@
+"""Runs the core's optimizers on a problem: counts, knapsack, cover and shared-out quotas."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dsubmod import core
+from dsubmod.functions.problem import MIN_SCORES, Problem
+from dsubmod.runtime import heartbeat, progress_bar
+
+SINGULAR = (
+    "the kernel is singular, or not positive definite, {when}, so the log-determinant has no "
+    "finite value; raise ridge, lower the budget, or bring eta and nu to at most 1"
+)
+
+
+class Outcome(NamedTuple):
+    picks: np.ndarray
+    gains: np.ndarray
+    value: float  # of the picks together with the initial items
+    exact: bool = True
+
+
+class UnreachableTarget(ValueError):
+    @classmethod
+    def at(cls, target: float, value: float, n_picks: int) -> UnreachableTarget:
+        return cls(
+            f"target {target:.10g} cannot be reached: the value gets to {value:.10g} with "
+            f"{n_picks:,} picks; lower the target"
+        )
+
+
+def reached(value: float, target: float) -> bool:
+    return value >= target - 1e-9 * abs(target)
+
+
+def run_greedy(
+    objective: core.Objective,
+    problem: Problem,
+    offset: float = 0.0,
+    progress: bool | None = False,
+    *,
+    pause: float = math.inf,
+    max_picks: float = math.inf,
+    min_score: float = -math.inf,
+) -> Outcome:
+    """One greedy run from the initial items. `offset` is the value of the empty set."""
+    objective.start_from(problem.initial)
+    if not math.isfinite(objective.value):
+        raise ValueError(SINGULAR.format(when="on the initial items"))
+    missing, min_score = math.inf, max(min_score, MIN_SCORES[problem.stop])
+    if problem.target is not None:
+        missing = problem.target - 1e-12 * abs(problem.target) - offset - objective.value
+        if problem.submodular:  # no later gain can be positive either
+            min_score = max(min_score, MIN_SCORES["zero_gain"])
+    n_expected = int(min(max_picks, problem.expected_picks()))
+    open_ended = problem.target is not None and max_picks == math.inf
+    sample_size = 0.0
+    if problem.optimizer in ("stochastic", "lazier"):
+        sample_size = problem.n_allowed * -math.log(problem.epsilon)
+        sample_size /= 1 if open_ended else max(n_expected, 1)
+    lazy = problem.optimizer in ("lazy", "lazier") or (
+        problem.optimizer == "auto" and problem.submodular and not objective.cheap_gains
+    )
+    counted = problem.costs is None and not open_ended
+    with progress_bar("greedy", n_expected if counted else None, progress) as advance:
+        shown = 0
+
+        def report(n_picks: int) -> None:
+            nonlocal shown
+            heartbeat()
+            advance(n_picks - shown)
+            shown = n_picks
+
+        greedy = core.Greedy(
+            objective, problem.limits(), lazy=lazy, sample_size=sample_size,
+            shrink_sample=open_ended, seed=problem.seed, min_score=min_score, target=missing,
+            pause=pause, max_picks=max_picks, callback=report,
+        )  # fmt: skip
+        picks, gains = greedy.run()
+    if greedy.singular_item >= 0:
+        raise ValueError(SINGULAR.format(when=f"at pick {len(picks) + 1}"))
+    return Outcome(picks, gains, offset + objective.value)
+
+
+def solve(
+    objective: core.Objective, problem: Problem, offset: float = 0.0, progress: bool | None = False
+) -> Outcome:
+    """Greedy, with the steps that knapsack and cover need around it."""
+
+    def run(part: Problem) -> Outcome:
+        return run_greedy(objective, part, offset, progress)
+
+    outcome = run(problem)
+    check_target(problem, outcome)
+    if problem.costs is None or problem.target is not None:
+        return outcome
+    objective.start_from(problem.initial)
+    singles = np.flatnonzero(problem.limits().admitted())
+    return against_best_single(problem, outcome, singles, objective.gains(singles), run)
+
+
+def check_target(problem: Problem, outcome: Outcome) -> None:
+    if problem.target is not None and not reached(outcome.value, problem.target):
+        values = outcome.value - outcome.gains.sum() + np.cumsum([0, *outcome.gains])
+        raise UnreachableTarget.at(problem.target, values.max(), int(values.argmax()))
+
+
+def against_best_single(
+    problem: Problem,
+    outcome: Outcome,
+    singles: np.ndarray,
+    gains: np.ndarray,
+    run: Callable[[Problem], Outcome],
+) -> Outcome:
+    """Gain per cost can pass over one item that is worth more than all it picks; start there."""
+    if not len(singles) or not gains.max() > max(outcome.gains.sum(), 0):
+        return outcome
+    best = gains.argmax(keepdims=True)
+    rest = run(problem.after(singles[best]))
+    if rest.value <= outcome.value:
+        return outcome
+    picks = np.concatenate([singles[best], rest.picks])
+    return rest._replace(picks=picks, gains=np.concatenate([gains[best], rest.gains]))
+
+
+def with_shares(problem: Problem, run: Callable[[Problem], Outcome]) -> Outcome:
+    """Run a problem, first turning "proportional" or "equal" quotas into counts.
+
+    With costs or a target the number of picks to share out is not given. It is then the number
+    that greedy makes without quotas, moved until the budget holds or the target is reached.
+    """
+    quotas = problem.quotas
+    if quotas is None or quotas.rule is None:
+        return run(problem)
+    allowed = problem.allowed()
+    counted = problem.costs is None and problem.target is None
+
+    def sharing(n_picks: int) -> Problem:
+        binding = not counted and problem.stop == "budget"
+        return replace(problem, quotas=quotas.shared_out(n_picks, allowed, binding))
+
+    if counted:
+        return run(sharing(int(problem.budget)))
+    n_picks = len(run(replace(problem, quotas=None)).picks)
+    if problem.target is None:
+        while math.fsum(sharing(n_picks).reserve.costs) > problem.budget:
+            n_picks -= 1 + n_picks // 100
+        return run(sharing(n_picks))
+    while True:
+        try:
+            return run(sharing(n_picks))
+        except UnreachableTarget:
+            if n_picks == problem.n_allowed:
+                raise
+            n_picks = min(n_picks + 1 + n_picks // 20, problem.n_allowed)

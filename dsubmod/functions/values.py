@@ -1,0 +1,75 @@
+"""Arguments that hold one value per item: weights, costs, scores and labels."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dsubmod.data import GroundSet, open_ground_set
+
+
+def per_item(name: str, values: Any, ground: GroundSet | None, count: int | None) -> np.ndarray:
+    """`values`, or the column that it names, as a 1-D array of `count` entries."""
+    if isinstance(values, str):
+        if ground is None:
+            raise ValueError(f"{name}: there is no data to hold a column {values!r}; pass values")
+        try:
+            values = ground.column(values)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    if hasattr(values, "detach"):
+        values = values.detach()
+    array = np.asarray(values)
+    if array.ndim != 1 or count not in (None, len(array)):
+        wanted = "1-D" if count is None else f"1-D with {count:,} entries"
+        raise ValueError(f"{name} must be {wanted}, not of shape {array.shape}")
+    return array
+
+
+def numbers(
+    name: str, values: Any, ground: GroundSet | None, count: int | None, sign: str = "finite"
+) -> np.ndarray:
+    """Like `per_item`, as float64 that is "finite", "non-negative" or "positive"."""
+    array = per_item(name, values, ground, count)
+    try:
+        if array.dtype.kind not in "biufO":
+            raise ValueError
+        array = array.astype(np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype} values") from None
+    good = np.abs(array) < 3e38
+    if sign != "finite":
+        good &= array > 0 if sign == "positive" else array >= 0
+    if not good.all():
+        row = int(good.argmin())
+        wanted = "finite" if sign == "finite" else f"finite and {sign}"
+        raise ValueError(f"{name} must be {wanted}, but row {row} holds {array[row]}; repair it")
+    return array
+
+
+def label_codes(
+    name: str, labels: Any, ground: GroundSet | None, count: int
+) -> tuple[list[Any], np.ndarray]:
+    """The distinct labels in order, and each item's position among them."""
+    array = per_item(name, labels, ground, count)
+    if array.dtype.kind != "O":
+        if array.dtype.kind == "f" and np.isnan(array).any():
+            raise ValueError(f"{name}: row {np.isnan(array).argmax()} has no label; give it one")
+        distinct, codes = np.unique(array, return_inverse=True)
+        return distinct.tolist(), codes.astype(np.int32)
+    values = array.tolist()  # hashing objects is far faster than sorting them
+    try:
+        ordered = sorted(set(values))
+    except TypeError:
+        row = next((r for r, value in enumerate(values) if type(value) is not type(values[0])), 0)
+        raise TypeError(
+            f"{name}: row {row} holds {values[row]!r}; give every item a label, all of one type"
+        ) from None
+    code_of = {label: code for code, label in enumerate(ordered)}
+    return ordered, np.array([code_of[value] for value in values], np.int32)
+
+
+def as_input(name: str, values: np.ndarray) -> GroundSet:
+    """A one-column ground set, which can be partitioned along with the data."""
+    return open_ground_set(values.reshape(-1, 1), name)
