@@ -1,9 +1,12 @@
 """Arguments that several commands share."""
 
 import argparse
-from collections.abc import Iterator
+import os
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
+
+INPUT_HELP = "a Zarr array, a .npy or .npz file, or Parquet, Arrow, CSV or JSON Lines files"
 
 
 def positive_int(text: str) -> int:
@@ -25,6 +28,27 @@ def add_progress_flag(parser: argparse._ActionsContainer) -> None:
     )
 
 
+def add_seed_flag(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="the same seed gives the same result"
+    )
+
+
+def add_scratch_flag(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--scratch", metavar="PATH", help="a folder or URL for temporary data, seen by all workers"
+    )
+
+
+def check_not_an_input(output: str, inputs: Iterable[str]) -> None:
+    """Refuse an output that would replace one of the inputs, even with ``--overwrite``."""
+    from dsubmod.data.storage import absolute
+
+    replaced = os.path.realpath(absolute(output))
+    if any(path and os.path.realpath(absolute(path)) == replaced for path in inputs):
+        raise ValueError(f"{output} is also an input of this command; choose another output")
+
+
 def add_cluster_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     """Add the flags that `open_client` reads, and return their group."""
     group = parser.add_argument_group("where to run (default: threads in this process)")
@@ -42,11 +66,15 @@ def add_cluster_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGrou
     return group
 
 
+def check_cluster_flags(args: argparse.Namespace) -> None:
+    if args.memory_limit is not None and args.workers is None:
+        raise ValueError("--memory-limit applies to local worker processes; add --workers N")
+
+
 @contextmanager
 def open_client(args: argparse.Namespace) -> Iterator[Any]:
     """Yield the Dask client that the cluster flags ask for, or None for threads."""
-    if args.memory_limit is not None and args.workers is None:
-        raise ValueError("--memory-limit applies to local worker processes; add --workers N")
+    check_cluster_flags(args)
     if args.workers is not None:
         from dsubmod.runtime import local_client
 

@@ -43,6 +43,9 @@ PARAMETERS = {
     "private": Parameter("path", "vectors (or concepts) that the picks should avoid"),
     "query_kernel": Parameter("path", "items x queries similarities, in place of the query"),
     "private_kernel": Parameter("path", "items x private similarities, in place of the vectors"),
+    "query_query_kernel": Parameter("path", "log-determinant: similarities among the queries"),
+    "private_private_kernel": Parameter("path", "log-determinant: the same of the private set"),
+    "query_private_kernel": Parameter("path", "log-determinant: queries x private similarities"),
     "eta": Parameter("number", "how much the query counts"),
     "nu": Parameter("number", "how much the private set counts"),
     "lam": Parameter("number", "graph cut's penalty on similar picks"),
@@ -57,8 +60,10 @@ PARAMETERS = {
 }
 
 _SIMILARITY = ("metric", "gamma", "kernel", "n_neighbors")
+_DISTANCE = ("metric", "kernel", "n_neighbors")
 _QUERY = ("query", "query_kernel")
 _PRIVATE = ("private", "private_kernel", "nu")
+_AMONG_SETS = ("query_query_kernel", "private_private_kernel", "query_private_kernel")
 _CONCEPTS = ("weights", "query", "private")
 _ANY_FUNCTION = ("clusters", "n_clusters", "quality", "quality_weight")
 
@@ -70,16 +75,18 @@ FUNCTIONS = {
         "FacilityLocationQuery", ("metric", "gamma", *_QUERY, "eta"), _QUERY
     ),
     "graph-cut": Family("GraphCut", (*_SIMILARITY, "lam", "represented", *_QUERY, *_PRIVATE)),
-    "log-determinant": Family("LogDeterminant", (*_SIMILARITY, "ridge", *_QUERY, "eta", *_PRIVATE)),
+    "log-determinant": Family(
+        "LogDeterminant", (*_SIMILARITY, "ridge", *_QUERY, "eta", *_PRIVATE, *_AMONG_SETS)
+    ),
     "concave-over-modular": Family(
         "ConcaveOverModular", ("metric", "gamma", *_QUERY, "concave", "eta"), _QUERY
     ),
     "set-cover": Family("SetCover", _CONCEPTS),
     "probabilistic-set-cover": Family("ProbabilisticSetCover", _CONCEPTS),
     "feature-based": Family("FeatureBased", ("concave", "weights")),
-    "disparity-sum": Family("DisparitySum", ("metric", "kernel")),
-    "disparity-min": Family("DisparityMin", ("metric", "kernel")),
-    "disparity-min-sum": Family("DisparityMinSum", ("metric", "kernel")),
+    "disparity-sum": Family("DisparitySum", _DISTANCE),
+    "disparity-min": Family("DisparityMin", _DISTANCE),
+    "disparity-min-sum": Family("DisparityMinSum", _DISTANCE),
     "saturated-coverage": Family("SaturatedCoverage", (*_SIMILARITY, "alpha")),
     "modular": Family("Modular", ("scores",), ("scores",)),
 }
@@ -145,17 +152,14 @@ def read_values(spec: Any, ground: Any, name: str) -> Any:
 
     Anything but a name is returned as it is.
     """
+    from dsubmod.functions.values import per_item
+
     if not isinstance(spec, str | os.PathLike):
         return spec
     spec = os.fspath(spec)
     if spec.lower().endswith(".npy"):
         return _load_vector(spec, name)
-    if ground is None:
-        raise ValueError(f"{name}: there is no data to hold a column {spec!r}; give a .npy file")
-    try:
-        return ground.column(spec)
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
+    return per_item(name, spec, ground, None)
 
 
 def _read_concepts(spec: Any, name: str) -> Any:
@@ -175,15 +179,13 @@ def _read_concepts(spec: Any, name: str) -> Any:
 def _load_vector(url: str, name: str) -> Any:
     import numpy as np
 
-    if "://" in url:
-        from fsspec import open as open_file
-    else:
-        open_file = open
+    from dsubmod.data import storage
+    from dsubmod.data.opening import existing_url
+
+    url = existing_url(url, name)
     try:
-        with open_file(url, "rb") as file:
+        with storage.open_file(url) as file:
             values = np.lib.format.read_array(file, allow_pickle=False)
-    except FileNotFoundError:
-        raise ValueError(f"{name}: {url} does not exist") from None
     except ValueError as error:
         raise ValueError(f"{name}: {url} is not a .npy file of numbers or text: {error}") from None
     if values.ndim != 1:

@@ -1,0 +1,127 @@
+"""The flags that describe a selection problem: the function, and the items' costs and roles."""
+
+import argparse
+import re
+from collections.abc import Callable
+from typing import Any
+
+from dsubmod.cli.flags import positive_int
+from dsubmod.cli.ingest import open_input
+from dsubmod.functions.by_name import FUNCTIONS, PARAMETERS, build_function, read_values
+
+DEFAULT_FUNCTION = "facility-location"
+
+_TYPES: dict[str, Callable[[str], Any]] = {"number": float, "count": positive_int}
+_METAVARS = {"number": "X", "count": "N", "text": "NAME", "path": "PATH", "values": "COLUMN"}
+# Plain --weights asks for the picks' weights in the output.
+_RENAMED = {"weights": "function_weights"}
+
+
+def add_function_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "the function to maximise",
+        "A COLUMN is the name of one of the input's columns, or a .npy file of values.",
+    )
+    group.add_argument(
+        "--function",
+        default=DEFAULT_FUNCTION,
+        metavar="NAME",
+        help=f"one of {', '.join(FUNCTIONS)} (default: %(default)s)",
+    )
+    for name, parameter in PARAMETERS.items():
+        group.add_argument(
+            "--" + _RENAMED.get(name, name).replace("_", "-"),
+            type=_TYPES.get(parameter.kind, str),
+            metavar=_METAVARS[parameter.kind],
+            help=parameter.help,
+        )
+
+
+def function_parameters(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the parameters that were given, as `build_function` takes them."""
+    values = {name: getattr(args, _RENAMED.get(name, name)) for name in PARAMETERS}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def open_function(args: argparse.Namespace) -> tuple[Any, Any]:
+    """Return the ground set, or None if the function needs none, and the function."""
+    parameters = function_parameters(args)
+    if not args.input and not parameters.keys() & {"kernel", "query_kernel", "scores"}:
+        raise ValueError("give the data to select from, such as embeddings.npy, or --kernel")
+    ground = open_input(args.input, args) if args.input else None
+    return ground, build_function(args.function, ground, **parameters)
+
+
+def named_files(args: argparse.Namespace) -> list[str]:
+    """Return what the function's and the constraints' flags name, any of which may be a file."""
+    named = [*function_parameters(args).values(), args.costs, args.groups, args.partition]
+    named += [*(args.initial or ()), *(args.exclude or ())]
+    return [name for name in named if isinstance(name, str)]
+
+
+def add_item_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    """Add the flags that `item_options` reads, and return their group."""
+    group = parser.add_argument_group(
+        "constraints",
+        "ITEMS is an earlier output, a true/false column, or row numbers such as 4,8,15. "
+        "Repeat a flag to give several.",
+    )
+    group.add_argument("--costs", metavar="COLUMN", help="a cost per item; the budget is a total")
+    group.add_argument("--initial", action="append", metavar="ITEMS", help="items already held")
+    group.add_argument("--exclude", action="append", metavar="ITEMS", help="items never to pick")
+    return group
+
+
+def item_options(args: argparse.Namespace, ground: Any, n_items: int) -> dict[str, Any]:
+    """Return `costs`, `initial` and `exclude` as arrays, or None where not given."""
+    import numpy as np
+
+    from dsubmod.data import resolve_items
+
+    def resolve(spec: str, name: str) -> Any:
+        is_list = re.fullmatch(r"-?\d+(,\s*-?\d+)*", spec)
+        items = [int(number) for number in spec.split(",")] if is_list else spec
+        return resolve_items(items, ground, n_items, name)
+
+    options = {"costs": read_values(args.costs, ground, "costs")}
+    for name in ("initial", "exclude"):
+        parts = [resolve(spec, name) for spec in getattr(args, name) or ()]
+        options[name] = np.unique(np.concatenate(parts)) if parts else None
+    return options
+
+
+def parse_budget(text: str) -> int | float | str:
+    """Parse a count, a total cost or a share, for argparse's ``type=``."""
+    if text.endswith("%"):
+        return text
+    try:
+        number = float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected a count such as 1000 or a share such as 5%, not {text!r}"
+        ) from None
+    return int(number) if number.is_integer() else number
+
+
+def parse_quotas(specs: list[str] | None, groups: Any) -> Any:
+    """Turn ``["cat=10", "dog=5:20"]`` into quotas keyed by the labels as `groups` holds them."""
+    import numpy as np
+
+    if specs is None:
+        return None
+    if groups is None:
+        raise ValueError("--quotas needs --groups, the column of labels")
+    if len(specs) == 1 and "=" not in specs[0]:
+        return specs[0]
+    labels = {str(label): label for label in set(np.asarray(groups).tolist())}
+    quotas: dict[Any, int | tuple[int, int]] = {}
+    for spec in specs:
+        match = re.fullmatch(r"(.*)=(\d+)(?::(\d+))?", spec, re.DOTALL)
+        if match is None:
+            raise ValueError(f"--quotas takes LABEL=COUNT or LABEL=MIN:MAX, not {spec!r}")
+        text, least, most = match.groups()
+        label = labels.get(text, text)
+        if label in quotas:
+            raise ValueError(f"--quotas names {text!r} twice")
+        quotas[label] = int(least) if most is None else (int(least), int(most))
+    return quotas

@@ -1,0 +1,153 @@
+"""Lay a report out as one HTML page. The template escapes every value that it is given."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from dsubmod import __version__
+from dsubmod.report.baseline import format_values
+from dsubmod.report.plots import as_data_url
+
+if TYPE_CHECKING:
+    from dsubmod.report.report import Report
+
+_LONGEST_CELL = 300
+
+
+class _Table(NamedTuple):
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    numbers: Sequence[str] = ()  # the columns to align right
+
+
+class _Section(NamedTuple):
+    key: str
+    title: str
+    remark: str
+    image: str | None = None
+    table: _Table | None = None
+    wide: bool = False
+
+
+def render(report: Report) -> str:
+    environment = Environment(
+        loader=PackageLoader("dsubmod.report", ""),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+    )
+    selection, n_items = report._selection, report._function.n_items
+    has_vectors = report._ground is not None and len(selection) > 0
+    sections = [_value(report)]
+    if has_vectors:
+        sections += [_coverage(report), _map(report)]
+    if report._labels is not None:
+        sections.append(_labels(report))
+    if has_vectors:
+        sections.append(_worst_covered(report))
+    return environment.get_template("page.html").render(
+        title=f"{len(selection):,} of {n_items:,} items selected",
+        subtitle=f"Judged by {report._function._name}, beside a random subset.",
+        figures=_headline(report, has_vectors),
+        sections=[*sections, _timings(report), _settings(report)],
+        version=__version__,
+    )
+
+
+def _headline(report: Report, has_vectors: bool) -> Iterator[tuple[str, str, str]]:
+    value, random_value = format_values(*report._value_curve[1][-1])
+    yield "Value", value, f"random subset: {random_value}"
+    if has_vectors:
+        found = report._coverage
+        random = f"{found.random_distances.mean():#.4g}" if len(found.random_distances) else "empty"
+        name = "Mean distance to a pick"
+        yield name, f"{found.distances.mean():#.4g}", f"random subset: {random}"
+    if report._labels is not None:
+        shares = report._label_shares
+        yield "Labels reached", f"{shares.n_labels_picked:,}", f"of {shares.n_labels:,} in the data"
+    if timings := report._selection.timings:
+        slowest = max(timings, key=lambda phase: timings[phase])
+        yield "Time", f"{sum(timings.values()):,.2f} s", f"longest phase: {slowest}"
+
+
+def _value(report: Report) -> _Section:
+    match = "size" if report._baseline.costs is None else "cost"
+    remark = f"The first picks against a random subset of that {match}. Higher is better."
+    if n_held := len(report._baseline.initial):
+        remark += f" Both include the {n_held:,} initial items."
+    if not report._selection.exact:
+        remark += " On large data the values are estimates."
+    columns = ("picks", "selected", "random")
+    rows = [(f"{n:,}", *format_values(*pair)) for n, pair in zip(*report._value_curve, strict=True)]
+    image = as_data_url(report.plot_value())
+    title = "Value as the budget grows"
+    return _Section("value", title, remark, image, _Table(columns, rows, columns))
+
+
+def _coverage(report: Report) -> _Section:
+    measured = _which(len(report._coverage.items), report)
+    remark = f"How near a pick is, for {measured}. Further left is better."
+    return _Section("coverage", "Coverage", remark, as_data_url(report.plot_coverage()))
+
+
+def _map(report: Report) -> _Section:
+    found = report._projection
+    n_shown = len(found.pick_points)
+    picks = "The picks" if n_shown == len(report._selection) else f"The first {n_shown:,} picks"
+    remark = (
+        f"{picks} over {_which(len(found.items), report)}, on two principal components that hold "
+        f"{found.explained:.0%} of the variance. Points that are close here may still be far apart."
+    )
+    return _Section("map", "Map", remark, as_data_url(report.plot_map()), wide=True)
+
+
+def _labels(report: Report) -> _Section:
+    names, n_items, n_picks, *_ = report._label_shares
+    rows = [
+        (_cell(name), f"{before:,}", f"{after:,}")
+        for name, before, after in zip(names, n_items, n_picks, strict=True)
+    ]
+    table = _Table(("label", "items", "picks"), rows, ("items", "picks"))
+    remark = "Each label's share before and after selection."
+    return _Section("labels", "Labels", remark, as_data_url(report.plot_labels()), table)
+
+
+def _worst_covered(report: Report) -> _Section:
+    worst = report.worst_covered()
+    columns = [name.replace("nearest_id", "nearest pick") for name in worst[0]]
+    rows = [
+        [f"{value:#.4g}" if name == "distance" else _cell(value) for name, value in item.items()]
+        for item in worst
+    ]
+    measured = _which(len(report._coverage.items), report)
+    remark = f"The farthest from any pick, among {measured}."
+    table = _Table(columns, rows, ("index", "distance"))
+    return _Section("worst", "Worst-covered items", remark, table=table)
+
+
+def _timings(report: Report) -> _Section:
+    if not report._selection.timings:
+        return _Section("timings", "Time by phase", "Only Parquet files of picks keep timings.")
+    remark = "Wall-clock time of the selection."
+    return _Section("timings", "Time by phase", remark, as_data_url(report.plot_timings()))
+
+
+def _settings(report: Report) -> _Section:
+    settings = {name: v for name, v in report._selection.settings.items() if v is not None}
+    remark = "As recorded with the picks." if settings else "Only Parquet files of picks keep them."
+    if (ground := report._ground) is not None:
+        settings["data"] = f"{ground.n_items:,} x {ground.n_features:,}"
+    rows = [(name, _cell(value)) for name, value in settings.items()]
+    return _Section("settings", "Settings", remark, table=_Table(("setting", "value"), rows))
+
+
+def _which(n_sampled: int, report: Report) -> str:
+    return "all items" if n_sampled == report._function.n_items else f"{n_sampled:,} sampled items"
+
+
+def _cell(value: Any) -> str:
+    text = str(value)
+    return text if len(text) <= _LONGEST_CELL else text[: _LONGEST_CELL - 1] + "…"
