@@ -1,0 +1,78 @@
+"""Native functions with the conventions of Submodlib that no native argument selects."""
+
+from typing import Any
+
+import numpy as np
+
+from dsubmod import core
+from dsubmod.functions import disparity, log_determinant, query
+from dsubmod.functions.base import Cost
+from dsubmod.functions.kernel_function import KernelFunction
+from dsubmod.functions.scope import Scope
+from dsubmod.functions.similarity import Vectors, make_similarity
+from dsubmod.kernels.dense import dense_kernel, is_symmetric
+
+
+class _Complement(disparity.Disparity):
+    """The distance is 1 - similarity under every metric; a missing sparse entry is distance 1."""
+
+    _sparse_refusal = None
+    _lowest_similarity = -np.inf
+
+    def __init__(
+        self, data: Any = None, metric: str = "dot", gamma: float | None = None, kernel: Any = None
+    ) -> None:
+        KernelFunction.__init__(self, make_similarity(data, metric, gamma, kernel))
+
+    def _distances(self, scope: Scope) -> core.Pairs:
+        space = self._similarity
+        if not isinstance(space, Vectors):
+            return super()._distances(scope)
+        kernel = dense_kernel(space.metric, space.prepared(scope))
+        return core.DensePairs(np.maximum(kernel, self._lowest_similarity, out=kernel), True)
+
+    def _cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
+        return self._similarity.kernel_cost(n_candidates, n_candidates)
+
+
+class DisparitySum(_Complement, disparity.DisparitySum):
+    monotone = False  # a product above 1 is a negative distance
+
+
+class DisparityMin(_Complement, disparity.DisparityMin):
+    """Distances count up to 1, and in the shorter direction of an asymmetric kernel."""
+
+    _lowest_similarity = 0
+
+    def __init__(self, kernel: Any = None, **source: Any) -> None:
+        if isinstance(kernel, np.ndarray):
+            kernel = np.maximum(kernel, kernel.T, dtype=np.float32)
+            np.maximum(kernel, 0, out=kernel)
+        elif kernel is not None:
+            kernel = kernel.maximum(kernel.T).maximum(0)
+        super().__init__(kernel=kernel, **source)
+
+
+class LogDeterminant(log_determinant.LogDeterminant):
+    """Takes sparse kernels, and the mean of both directions of an asymmetric one."""
+
+    _sparse_refusal = None
+
+    def __init__(self, kernel: Any = None, **arguments: Any) -> None:
+        if isinstance(kernel, np.ndarray):
+            kernel = np.ascontiguousarray(kernel, np.float32)
+            kernel = kernel if is_symmetric(kernel) else (kernel + kernel.T) / 2
+        super().__init__(kernel=kernel, **arguments)
+
+
+class ConcaveOverModular(query.ConcaveOverModular):
+    """Adds up negative similarities too, which forfeits the function's properties."""
+
+    _signed = True
+
+    def __init__(self, **arguments: Any) -> None:
+        super().__init__(**arguments)
+        if arguments.get("metric") != "euclidean":
+            given = (arguments.get(name) for name in ("data", "query", "query_kernel"))
+            non_negative = all(matrix.min() >= 0 for matrix in given if matrix is not None)
+            self.monotone = self.submodular = non_negative
