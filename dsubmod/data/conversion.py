@@ -101,7 +101,7 @@ def convert(
         conversion = _Conversion(writer, options, layout, writer.n_features or first[1], spill)
         with progress_bar("ingest", None, progress) as advance:
             conversion.write_vectors(shards, advance)
-        conversion.write_columns(shards)
+        conversion.write_columns(shards, remarks)
     for shard in shards:
         for line, doubtful in shard.remarks.lines.items():
             remarks.add(line, doubtful)
@@ -188,17 +188,20 @@ class _Conversion:
                 remarks.add(f"left out {column.name!r}, which holds bytes or further vectors")
         return stretches
 
-    def write_columns(self, shards: list[_Shard]) -> None:
+    def write_columns(self, shards: list[_Shard], remarks: Remarks) -> None:
         pieces = [piece for shard in shards for piece in shard.pieces]
         old_names = list(self.writer.old.members) if self.writer.old else []
         names = dict.fromkeys(chain(old_names, *(stretches for _, stretches in pieces)))
         _check_kept_count(len(names) - (None in names), lambda _: label(shards[-1].source))
         for name in sorted(names, key=lambda name: name is not None):
             stretches = [(count, found.get(name)) for count, found in pieces]
-            needs = set().union(*(s.needs if s else {columns.GAPS} for _, s in stretches))
+            needs = {need for _, stretch in stretches if stretch for need in stretch.needs}
             old = self.writer.old_array(name)
-            if old is None and self.writer.n_old:
+            n_lacking = sum(count for count, stretch in stretches if stretch is None)
+            n_lacking += self.writer.n_old if old is None else 0
+            if n_lacking:
                 needs.add(columns.GAPS)
+                remarks.add(f"{n_lacking:,} items lack the column {name!r}; it is empty for them")
             dtype = columns.common_dtype(needs, old.dtype if old else None)
             if old is not None and (old.dtype.kind, dtype.kind) == ("i", "f"):
                 largest = max(np.abs(block.astype(float)).max() for block in old.blocks())

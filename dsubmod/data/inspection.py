@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -18,10 +19,12 @@ from dsubmod.data.manifest import Manifest, find_manifest
 from dsubmod.data.opening import existing_url, open_ground_set
 from dsubmod.data.outputs import is_selection_file, read_picks
 from dsubmod.data.store import StoredGround, find_repeat
-from dsubmod.runtime import format_bytes, in_threads, progress_bar
+from dsubmod.runtime import arrayfile, format_bytes, in_threads, progress_bar
+from dsubmod.runtime.resume import damaged_records
 
 Facts = dict[str, Any]
 Checks = list[Callable[[], object]]
+_JOB_FOLDER = re.compile(r"job-v([0-9]+)-[0-9a-f]{24}")
 _TYPE_NAMES = {"O": "text", "b": "bool", "i": "int64", "u": "uint64", "f": "float64"}
 
 
@@ -33,12 +36,14 @@ def inspect_path(path: storage.PathLike, verify: bool, progress: bool | None = N
     manifest = find_manifest(url)
     if manifest is not None and manifest["kind"] == "kernel":
         facts, checks = _kernel(url, manifest)
+    elif manifest is None and (jobs := _checkpoint_jobs(url)):
+        facts, checks = _checkpoint(jobs)
     elif storage.exists(url) and is_selection_file(url):
         facts, checks = _selection(url)
+    elif manifest is not None:
+        facts, checks = _stored(StoredGround(url, manifest, url), manifest)
     else:
-        ground = open_ground_set(url, "path")
-        is_ours = isinstance(ground, StoredGround) and manifest is not None
-        facts, checks = _stored(ground, manifest) if is_ours else _foreign(ground)  # type: ignore[arg-type]
+        facts, checks = _foreign(open_ground_set(url, "path"))
     if verify:
         facts["problems"] = _run(checks, progress)
     return {"path": url, **facts}
@@ -120,6 +125,32 @@ def _kernel(url: str, manifest: Manifest) -> tuple[Facts, Checks]:
         "settings": manifest.get("settings", {}),
     }
     return facts, [partial(check, *span) for span in _spans(neighbors)]
+
+
+def _checkpoint_jobs(url: str) -> dict[str, int]:
+    """The job folders at or in `url`, each with its format version."""
+    if not storage.is_folder(url):
+        return {}
+    folders = [url, *(f"{url}/{name}" for name in sorted(storage.list_names(url)))]
+    found = {folder: _JOB_FOLDER.fullmatch(os.path.basename(folder)) for folder in folders}
+    return {folder: int(match[1]) for folder, match in found.items() if match}
+
+
+def _checkpoint(jobs: dict[str, int]) -> tuple[Facts, Checks]:
+    version = max(jobs.values())
+    if version > arrayfile.FORMAT_VERSION:
+        raise ValueError(f"{max(jobs)} has checkpoint format version {version}; upgrade dsubmod")
+
+    def check(job: str) -> None:
+        n_tasks, damaged = damaged_records(job)
+        if damaged:
+            raise ValueError(
+                f"{job}: {len(damaged):,} of {n_tasks:,} finished tasks are damaged, such as "
+                f"{damaged[0]}; a rerun computes them again"
+            )
+
+    facts = {"kind": "checkpoint", "version": version, "jobs": list(map(os.path.basename, jobs))}
+    return facts, [partial(check, job) for job in jobs]
 
 
 def _selection(url: str) -> tuple[Facts, Checks]:

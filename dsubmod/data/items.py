@@ -70,11 +70,12 @@ def _from_file(path: storage.PathLike, ground: GroundSet | None, name: str) -> n
     picks, _ = read_picks(url)
     ids, indices = picks.get("id"), picks.get("index")
     if ids is not None and ground is not None and ground.has_ids:
-        return _match_ids(ids, ground, f"{name}: {url}", name == "exclude")
+        return _match_ids(ids, ground, name)
     if ids is not None and indices is None and ids.dtype.kind == "i":
         return ids
-    foreign = ids is not None and ground is not None and not np.array_equal(ids, indices)  # type: ignore[arg-type]
-    if indices is None or foreign:
+    if indices is None or (
+        ground is not None and not np.array_equal(picks.get("id", indices), indices)
+    ):
         raise ValueError(
             f"{name}: {url} names items by id, but the data has no ids; give --id-column, or "
             "pass the indices"
@@ -82,9 +83,7 @@ def _from_file(path: storage.PathLike, ground: GroundSet | None, name: str) -> n
     return indices
 
 
-def _match_ids(
-    ids: np.ndarray, ground: GroundSet, name: str, lenient: bool | None = None
-) -> np.ndarray:
+def _match_ids(ids: np.ndarray, ground: GroundSet, name: str) -> np.ndarray:
     """The rows that have these ids. Ids are compared as text, since CSV has no types."""
     wanted = dict.fromkeys(as_text(ids).tolist(), -1)
     for start in range(0, ground.n_items, 1 << 20):
@@ -105,8 +104,7 @@ def _match_ids(
             f"{absent[0]!r}"
         )
         # An absent item cannot be picked anyway, but one that is held would change the gains.
-        lenient = name == "exclude" if lenient is None else lenient
-        if not lenient or len(absent) == len(wanted):
+        if name != "exclude" or len(absent) == len(wanted):
             raise ValueError(f"{message}; use a selection made from this data")
         warnings.warn(message, stacklevel=2)
     return np.array([row for row in wanted.values() if row >= 0], np.int64)

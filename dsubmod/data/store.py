@@ -168,6 +168,10 @@ class GroundSetWriter:
         write_manifest(self.url, manifest)
         for url in self._superseded:
             storage.remove(url)
+        if self._lock.held:  # so these can only be a killed writer's
+            for url in storage.list_files(self.url):
+                if url.endswith(".partial"):
+                    storage.remove(url)
 
 
 def check_width(n_features: int, source: str) -> None:

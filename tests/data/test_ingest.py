@@ -193,7 +193,8 @@ def test_columns_widen_come_and_go(tmp_path):
     (tmp_path / "a.csv").write_text("id,x0,x1,cost,label,gone\n1,1,2,5,7,u\n2,3,4,6,8,v\n")
     (tmp_path / "b.csv").write_text("x1,x0,id,cost,label,score\n6,5,007,0.5,cat,3\n")
     ds.ingest(tmp_path / "a.csv", tmp_path / "appended")
-    ds.ingest(tmp_path / "b.csv", tmp_path / "appended", append=True)
+    notes = ds.ingest(tmp_path / "b.csv", tmp_path / "appended", append=True).notes
+    assert "2 items lack the column 'score'; it is empty for them" in notes
     for data in (tmp_path / "appended", tmp_path / "*.csv"):
         ground = open_ground_set(data)
         assert ground.read(0, 3).tolist() == [[1, 2], [3, 4], [5, 6]]
@@ -256,6 +257,7 @@ def test_a_kill_at_any_step_leaves_the_old_set_and_the_rerun_succeeds(existing, 
         assert new.read(0, 9).tolist() == [[1, 2], [3, 4], [5, 6]]
         assert new.ids([0, 1, 2]).tolist() == ["1", "b", "c"]
         assert list(folder.iterdir()) == [store]
+        assert not list(store.rglob("*.partial"))
 
 
 @pytest.fixture
@@ -315,6 +317,15 @@ def test_the_command_says_which_columns_it_used(table, tmp_path, capsys):
     assert capsys.readouterr().err.count("\n") == 1
     assert main([*command, "--append"]) == 0
     assert "Added 0 items" in capsys.readouterr().out
+
+
+def test_select_gives_the_same_picks_from_shards_and_from_an_array(shards, rows, client):
+    expected = ds.select(rows[:40], 8, groups=np.arange(40) % 4, quotas="equal")
+    found = ds.select(shards, 8, groups="label", quotas="equal")
+    assert found.ids.tolist() == [f"{i:03}" for i in expected.indices]
+    expected = ds.select(rows[:40], 5, strategy="partitioned")
+    found = ds.select(shards, 5, strategy="partitioned", client=client)
+    assert found.indices.tolist() == expected.indices.tolist()
 
 
 def test_workbooks_and_pickles_are_refused(tmp_path):

@@ -141,6 +141,7 @@ def test_ways_to_write_json(text, block_bytes, read, monkeypatch):
     assert_clean(read(text, "a.json"))
 
 
+@pytest.mark.filterwarnings("ignore:.*as a title")
 @pytest.mark.parametrize(
     "text", [BARE, BARE.replace(",", " "), "0,1,2\n" + BARE, "# a,b,c\n" + BARE, "Title\n" + BARE]
 )
@@ -196,11 +197,14 @@ def test_ambiguous_files_take_an_option(read):
         (CLEAN.replace("1e5", '"1e5').replace("café", '"ca"fé'), "line 3: a cell opens"),
         (CLEAN + CLEAN, "line 5: column 'x0' holds 'x0'"),
         (CLEAN.replace("\n", "\nname,class,m,m,kg\n", 1), "both look like a header"),
+        ("id,x0,x1\na,,\nb,1,2\nc,3,4\n", "line 2: column 'x0' is empty"),
+        ('id,v\na,failed\nb,"[1.5]"\nc,"[2.5]"\n', "lines 1 and 2 both look like a header"),
         (BARE.replace("-1.25", "oops"), "could be a header or an item"),
         (cells(json.dumps).replace(", -3.0", ""), "line 3: 'embedding' has 2 values, but .* 3"),
         (cells(json.dumps).replace("-1.25,", "..."), "line 2.*cut short"),
         (CLEAN.replace("café", "café\0"), "line 4 holds a NUL byte"),
         (CLEAN.encode() + b"\xff,1,1,1,1\n", "line 5 is not UTF-8"),
+        (f"```csv\n{CLEAN}```\n", "line 6 .'```'. has 1 cells"),
         (HEADER, "no rows"),
         ("", "no rows"),
         ("x," * 200_000 + "\n", "above the limit of 101,000"),
@@ -245,6 +249,7 @@ def test_an_endless_line_is_refused_without_reading_on(read):
         (CLEAN.replace("label", "year"), "features: 'x0', 'x1', 'x2';.*other columns: 'year'"),
         ("serial,a,b\n7,0.5,1.5\n9,2.5,3.5\n", "features: 'serial', 'a', 'b'"),
         ("a,b,c\n0.5,1.5,$2.50\n2.5,3.5,$1\n", "features: 'a', 'b';.*other columns: 'c'"),
+        ("a,,\nb,1.5,2.5\nc,3.5,4.5\n", "skipped 'a' as a title"),
         (CLEAN + "Total,4,1.75,3.375,1197.75\n", "line 5 begins with 'Total'"),
     ],
 )
@@ -256,6 +261,7 @@ def test_a_guess_is_never_silent(text, note, read):
 def test_types_of_kept_columns(read):
     text = "x0;x1;zip;cost;seen;country\n1;2;01234;1,5;TRUE;NA\n3;4;5;;false;DE\n"
     ground = read(text)
+    assert "kept 'cost' as text" in read(text.replace("1,5", "$1.50"), "b.csv").notes[-1]
     assert ground.column("zip").tolist() == ["01234", "5"]
     np.testing.assert_array_equal(ground.column("cost"), [1.5, np.nan])
     assert ground.column("seen").tolist() == [True, False]

@@ -19,6 +19,8 @@ from dsubmod.data import (
     open_kernel,
     write_ground_set,
 )
+from dsubmod.runtime import Runner
+from dsubmod.scale.checkpoint import checkpoint_folder
 
 pytestmark = pytest.mark.usefixtures("small_chunks")
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -211,6 +213,17 @@ def test_s3(s3_url, rows, edges, tmp_path, client):
     assert ds.load_selection(f"{base}/picks.parquet").indices.tolist() == [4, 2]
     fs.pipe(f"{base}/t.csv", b"id,x0,x1\na,1,2\n")
     assert open_ground_set(f"{base}/t.csv").read(0, 1).tolist() == [[1, 2]]
+
+
+def test_info_verifies_a_checkpoint(tmp_path, capsys):
+    job = Path(checkpoint_folder(tmp_path, "a job"))
+    with Runner(False) as runner, runner.scratch(job, n_bytes=100, keep=True):
+        runner.map("phase", lambda n: {"values": np.arange(n)}, [(5,), (6,)], name="step")
+    assert [main(["info", str(path)]) for path in (tmp_path, job)] == [0, 0]
+    record = next(job.glob("done*"))
+    record.write_bytes(record.read_bytes()[:-70])
+    assert main(["info", str(tmp_path)]) == 1
+    assert "1 of 2 finished tasks are damaged" in capsys.readouterr().out
 
 
 # The fixtures were written by release 0.1.0. Never write them again: add new ones.

@@ -107,10 +107,12 @@ def detect_dialect(
             f"{MAX_COLUMNS:,}; check that each row is one item"
         )
     n_title = 0 if options.skip_rows is not None else _count_title_rows(url, rows)
-    if n_title:
-        remarks.add(f"{url}: skipped the title {quoted(next(filter(None, rows[0][1])))}")
-    rows = rows[n_title:]
+    title, rows = next(filter(None, rows[0][1])), rows[n_title:]
     named = _has_header(url, rows) if options.header is None else options.header
+    if n_title:
+        # With no header under it, it may as well be a damaged item.
+        doubtful = not named and not title.startswith("#")
+        remarks.add(f"{url}: skipped {quoted(title)} as a title, up to line {rows[0][0]}", doubtful)
     body = rows[named:]
     if not body:
         return None
@@ -130,7 +132,7 @@ def _count_title_rows(url: str, rows: list[Row]) -> int:
     filled = [sum(map(bool, cells)) for _, cells in rows]
     usual = sorted(filled)[len(filled) * 3 // 4]
     width = _usual_width(rows)
-    for count, (_, cells) in enumerate(rows[:-1]):
+    for count, (line, cells) in enumerate(rows[:-1]):
         n_values = sum(map(_is_value, cells))
         comment = cells[0].startswith("#")
         if 2 * n_values >= filled[count] and not comment:
@@ -138,11 +140,13 @@ def _count_title_rows(url: str, rows: list[Row]) -> int:
         fits = len(cells) >= width - 1 and 2 * filled[count] > usual
         # A title may have as many commas as a narrow table; a full header under it tells.
         below = rows[count + 1][1]
-        header_below = len(below) == width and not any(map(_is_value, below))
+        words = [cell for cell in below if not spelling.is_missing(cell)]
+        header_below = len(below) == width < 2 * len(words) and not any(map(_is_value, words))
         header_below &= count + 2 < len(rows) and any(map(_is_value, rows[count + 2][1]))
-        if fits and header_below and not comment and len(cells) == width > 3:
+        adjacent = rows[count + 1][0] == line + 1
+        if fits and header_below and not comment and len(cells) == width and adjacent:
             raise ValueError(
-                f"{url}, lines {rows[count][0]} and {rows[count + 1][0]} both look like a header; "
+                f"{url}, lines {line} and {line + 1} both look like a header; "
                 "remove one, or skip the first with --skip-rows"
             )
         if fits and not header_below and not (comment and len(cells) != width):

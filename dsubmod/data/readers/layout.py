@@ -126,6 +126,7 @@ def choose_layout(
         if index is not None:
             free.pop(index, None)
         features, doubtful = _guess_features(source, free, named)
+        doubtful |= bool(earlier and earlier.features)  # the earlier files have other columns
     vectors = [name for name in features if kinds[name] in (VECTOR, WHOLE_VECTOR)]
     if vectors and len(features) > 1:
         raise ValueError(
