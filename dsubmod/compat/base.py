@@ -11,6 +11,7 @@ import numpy as np
 
 from dsubmod import core
 from dsubmod.compat import greedy
+from dsubmod.compat.variants import one_way
 from dsubmod.functions import base as native
 from dsubmod.functions.clustered import Clustered
 from dsubmod.functions.scope import Scope
@@ -35,10 +36,11 @@ class SetFunction:
     # Where gains grow, stale bounds would make lazy greedy return the items in index order.
     _gains_grow = False
     _surplus: np.ndarray | None = None  # per item: in Submodlib's values, but not its gains
+    _one_way: native.SetFunction | None = None  # supplies the gains; see `variants.one_way`
 
     def __init__(self, n: int, f: Any, clusters: Any) -> None:
         self.n = check_count("n", n, 1)
-        self._function = f if clusters is None else Clustered(f, clusters)
+        self._function: Any = f if clusters is None else Clustered(f, clusters)
         self._memoized: set[int] = set()
         self._n_runs = 0
 
@@ -58,8 +60,9 @@ class SetFunction:
 
     def evaluate(self, X: Iterable[int]) -> float:
         """The function's value on the set `X`."""
-        items = self._items(X)
-        return self.__dsubmod_function__().evaluate(items) + self._surplus_of(items)
+        items = sorted(self._items(X))
+        surplus = 0.0 if self._surplus is None else float(self._surplus[items].sum())
+        return self.__dsubmod_function__().evaluate(items) + surplus
 
     def marginalGain(self, X: Iterable[int], element: int) -> float:
         """What `element` adds to the value of `X`."""
@@ -129,7 +132,9 @@ class SetFunction:
         """The value of the memoized set, which `X` is taken to be."""
         if not self._items(X):
             return 0.0
-        return self._state.holding(self._memoized).value + self._surplus_of(self._memoized)
+        if self._one_way is not None or self._surplus is not None:
+            return self.evaluate(self._memoized)
+        return self._state.holding(self._memoized).value
 
     def updateMemoization(self, X: Iterable[int], element: int) -> None:
         """Add `element` to the memoized set, which `X` is taken to be."""
@@ -145,12 +150,13 @@ class SetFunction:
         """Make `X` the memoized set."""
         self._memoized = self._items(X)
 
+    def _read_one_way(self, source: dict[str, Any], *, transposed: bool) -> None:
+        if "kernel" in source:
+            self._one_way = one_way(self._function, source["kernel"], transposed=transposed)
+
     @cached_property
     def _state(self) -> "_State":
-        return _State(self.__dsubmod_function__(), self.n)
-
-    def _surplus_of(self, items: set[int]) -> float:
-        return 0.0 if self._surplus is None else float(self._surplus[sorted(items)].sum())
+        return _State(self._one_way or self.__dsubmod_function__(), self.n)
 
     def _item(self, element: Any) -> int:
         return self._items([element], "element").pop()

@@ -202,6 +202,7 @@ class GraphCutConditionalGainFunction(SetFunction):
         private = _Set("private", num_privates, privateData, private_sijs)
         source = _source(n, data, metric, [private], data_sijs=data_sijs)
         super().__init__(n, GraphCut(**source, lam=lam, nu=nu), None)
+        self._read_one_way(source, transposed=False)
 
 
 class LogDeterminantMutualInformationFunction(SetFunction):
@@ -227,6 +228,7 @@ class LogDeterminantMutualInformationFunction(SetFunction):
             n, data, metric, [query], data_sijs=data_sijs, query_query_sijs=query_query_sijs
         )
         super().__init__(n, variants.LogDeterminant(**source, ridge=ridge, eta=eta), None)
+        self._read_one_way(source, transposed=True)
 
 
 class LogDeterminantConditionalGainFunction(SetFunction):
@@ -251,6 +253,7 @@ class LogDeterminantConditionalGainFunction(SetFunction):
         kernels = {"data_sijs": data_sijs, "private_private_sijs": private_private_sijs}
         source = _source(n, data, metric, [private], **kernels)
         super().__init__(n, variants.LogDeterminant(**source, ridge=ridge, nu=nu), None)
+        self._read_one_way(source, transposed=True)
 
 
 class LogDeterminantConditionalMutualInformationFunction(SetFunction):
@@ -286,3 +289,4 @@ class LogDeterminantConditionalMutualInformationFunction(SetFunction):
             query_private_sijs=query_private_sijs,
         )  # fmt: skip
         super().__init__(n, variants.LogDeterminant(**source, ridge=ridge, eta=eta, nu=nu), None)
+        self._read_one_way(source, transposed=True)

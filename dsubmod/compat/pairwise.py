@@ -87,6 +87,7 @@ class GraphCutFunction(SetFunction):
             name, kernel = ("ggsijs", ggsijs) if mgsijs is None else ("mgsijs", mgsijs)
             source = inputs.from_mode(n, mode, kernel, data, metric, num_neighbors, name)
             super().__init__(n, GraphCut(**source, lam=lam), None)
+            self._read_one_way(source, transposed=True)
             return
         if mgsijs is None or ggsijs is None:
             source = inputs.from_data(data, metric, n)
@@ -102,7 +103,9 @@ class GraphCutFunction(SetFunction):
         inner = inputs.given_kernel("ggsijs", ggsijs, (n, n))
         # The native function has one kernel; the scores swap its first sum for the other's.
         scores = outer.sum(axis=0, dtype=np.float64) - inner.sum(axis=0, dtype=np.float64)
-        super().__init__(n, GraphCut(kernel=inner, lam=lam) + Modular(scores), None)
+        cut, swap = GraphCut(kernel=inner, lam=lam), Modular(scores)
+        super().__init__(n, cut + swap, None)
+        self._one_way = variants.one_way(cut, inner, transposed=True) + swap
 
 
 class LogDeterminantFunction(SetFunction):
@@ -121,6 +124,7 @@ class LogDeterminantFunction(SetFunction):
         ridge = check_number("lambdaVal", lambdaVal, 0)
         source = inputs.from_mode(n, mode, sijs, data, metric, num_neighbors)
         super().__init__(n, variants.LogDeterminant(**source, ridge=ridge), None)
+        self._read_one_way(source, transposed=True)
 
 
 class DisparitySumFunction(SetFunction):
@@ -139,6 +143,7 @@ class DisparitySumFunction(SetFunction):
     ) -> None:
         source = inputs.from_mode(n, mode, sijs, data, metric, num_neighbors)
         super().__init__(n, variants.DisparitySum(**source), None)
+        self._read_one_way(source, transposed=mode == "sparse")
         self._surplus = _half_own_distances(source)
 
 
@@ -158,6 +163,8 @@ class DisparityMinFunction(SetFunction):
     ) -> None:
         source = inputs.from_mode(n, mode, sijs, data, metric, num_neighbors)
         super().__init__(n, variants.DisparityMin(**source), None)
+        if mode == "dense" and sijs is not None:
+            self._read_one_way({"kernel": source["kernel"].clip(0)}, transposed=False)
 
 
 class ClusteredFunction(SetFunction):

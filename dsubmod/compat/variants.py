@@ -1,5 +1,6 @@
 """Native functions with the conventions of Submodlib that no native argument selects."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,32 @@ from dsubmod.functions import disparity, log_determinant, query
 from dsubmod.functions.base import Cost
 from dsubmod.functions.kernel_function import KernelFunction
 from dsubmod.functions.scope import Scope
-from dsubmod.functions.similarity import Vectors, make_similarity
-from dsubmod.kernels.dense import dense_kernel, is_symmetric
+from dsubmod.functions.similarity import Table, Vectors, make_similarity
+from dsubmod.kernels.dense import candidate_columns, dense_kernel, is_symmetric
+
+
+def one_way(function: KernelFunction, kernel: Any, *, transposed: bool) -> KernelFunction:
+    """A copy of `function` whose gains read each pair of picks in one direction, as Submodlib's do.
+
+    On an asymmetric kernel they are then not differences of values. Which direction Submodlib
+    reads varies with its class and mode; the differential tests pin each one.
+    """
+    clone = copy.copy(function)
+    clone._similarity = _OneWay(kernel, transposed)
+    return clone
+
+
+class _OneWay(Table):
+    def __init__(self, kernel: Any, transposed: bool) -> None:
+        super().__init__(kernel, None)
+        self._transposed = transposed
+
+    def pairs(self, scope: Scope, distance: bool = False) -> core.Pairs:
+        matrix = self.restricted(scope, scope)
+        matrix = matrix.T if self._transposed else matrix
+        if self.sparse:
+            return core.SparsePairs(matrix.tocsr().sorted_indices(), distance)
+        return core.DensePairs(candidate_columns(matrix.T, "kernel"), distance)
 
 
 class _Complement(disparity.Disparity):

@@ -3,6 +3,7 @@
 import inspect
 import os
 from enum import Enum
+from functools import partial
 from importlib import import_module
 
 import numpy as np
@@ -91,7 +92,7 @@ def cases():
                 vectors = {"data": DATA, "queryData": QUERY, "privateData": PRIVATE}
                 yield name, metric, {**vectors, "metric": metric}
             yield name, "symmetric", given_kernels(SYMMETRIC)
-            if "data_sijs" in takes and "LogDet" not in name:
+            if "data_sijs" in takes:
                 yield name, "asymmetric", given_kernels(ASYMMETRIC)
         elif "num_concepts" in takes:
             yield name, "weighted", {"cover_set": COVER, "probs": PROBS, "concept_weights": WEIGHTS}
@@ -124,15 +125,15 @@ def mode_cases(name, kernel):
     dense, sparse = {"mode": "dense", "separate_rep": False}, {"mode": "sparse", "num_neighbors": 6}
     yield name, "dense-symmetric", dense | {kernel: SYMMETRIC}
     yield name, "sparse-symmetric", sparse | {kernel: SPARSE_SYMMETRIC}
-    if "LogDet" not in name:  # Submodlib's value then depends on the order of a hash set
-        yield name, "dense-asymmetric", dense | {kernel: ASYMMETRIC}
-        yield name, "sparse-asymmetric", sparse | {kernel: SPARSE_ASYMMETRIC}
+    positive = abs if name == "DisparityMinFunction" else np.positive  # see has_faulty_gains
+    yield name, "dense-asymmetric", dense | {kernel: positive(ASYMMETRIC)}
+    yield name, "sparse-asymmetric", sparse | {kernel: SPARSE_ASYMMETRIC}
     if "n_rep" in parameters(name):
         separate = {"mode": "dense", "separate_rep": True, "n_rep": N_REP}
         for metric in METRICS:
             vectors = {"data": DATA, "data_rep": REP, "metric": metric}
             yield name, f"represented-{metric}", separate | vectors
-        kernels = {"sijs": TO_REP, "mgsijs": TO_REP, "ggsijs": SYMMETRIC}
+        kernels = {"sijs": TO_REP, "mgsijs": TO_REP, "ggsijs": ASYMMETRIC}
         yield name, "represented-kernel", separate | kernels
     if kernel == "ggsijs":
         yield name, "mgsijs-alone", dense | {"mgsijs": SYMMETRIC}
@@ -142,6 +143,10 @@ def mode_cases(name, kernel):
 
 DISPARITIES = ("DisparitySum", "DisparityMin")
 CASES = {f"{name}-{variant}": (name, fill(name, **given)) for name, variant, given in cases()}
+# Otherwise Submodlib's value depends on the order of a hash set; only its `maximize` is repeatable.
+WITH_VALUES = [case for case in CASES if not ("LogDet" in case and "asymmetric" in case)]
+# Here its gains outside `maximize` depend on whether the memoized set was set or updated.
+WITH_GAINS = [case for case in WITH_VALUES if case != "DisparityMinFunction-dense-asymmetric"]
 
 
 def has_faulty_gains(case):
@@ -149,15 +154,12 @@ def has_faulty_gains(case):
     name, arguments = CASES[case]
     if name == "FacilityLocationFunction":  # a cluster's first gain counts negative cosines
         return arguments["mode"] == "clustered" and case.endswith("cosine")
-    if "DisparityMin" in case and "euclidean" not in case:  # only the values cap the distance
-        return True
-    return "asymmetric" in case and "FacilityLocation" not in case  # one direction counts twice
+    # Its values cap the distance at 1, which only negative similarities exceed.
+    return "DisparityMin" in case and not case.endswith(("euclidean", "dense-asymmetric"))
 
 
-def value_gain(case, function, held, item):
-    gain = function.evaluate(held | {item}) - function.evaluate(held)
-    counts_diagonal = "DisparitySum" in case and item not in held
-    return gain - function.evaluate({item}) if counts_diagonal else gain
+def value_gain(function, held, item):
+    return function.evaluate(held | {item}) - function.evaluate(held)
 
 
 def build(case):
@@ -220,14 +222,14 @@ def test_enums(name):
     assert {member.name: int(member) for member in ours} == members
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", WITH_VALUES)
 def test_values(case):
     ours, theirs = build(case)
     assert ours.getEffectiveGroundSet() == theirs.getEffectiveGroundSet() == set(range(N))
     assert [ours.evaluate(s) for s in SUBSETS] == close([theirs.evaluate(s) for s in SUBSETS])
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", WITH_GAINS)
 def test_gains_and_memoization(case):
     ours, theirs = build(case)
     for subset in SUBSETS:
@@ -235,7 +237,7 @@ def test_gains_and_memoization(case):
         theirs.setMemoization(subset)
         if has_faulty_gains(case):
             value = theirs.evaluate(subset)
-            expected = [value_gain(case, theirs, subset, item) for item in range(N)]
+            expected = [value_gain(theirs, subset, item) for item in range(N)]
         else:
             expected = [theirs.marginalGain(subset, item) for item in range(N)]
             memoized = [theirs.marginalGainWithMemoization(subset, item) for item in range(N)]
@@ -253,9 +255,7 @@ def test_picks(case, optimizer):
     picks = ours.maximize(BUDGET, optimizer, show_progress=False)
     assert len(picks) == BUDGET
     if has_faulty_gains(case):
-        if optimizer == "LazyGreedy" and "GraphCut" in case:
-            return  # with signed similarities, stale bounds need not find the best gain
-        expected = greedy_on_values(case, theirs)
+        expected = greedy_on_values(theirs)
     else:  # Submodlib's lazy greedy returns a disparity function's items in index order
         their_optimizer = "NaiveGreedy" if "Disparity" in case else optimizer
         expected = theirs.maximize(BUDGET, their_optimizer, show_progress=False)
@@ -263,16 +263,17 @@ def test_picks(case, optimizer):
     for (index, gain), (their_index, their_gain) in zip(picks, expected, strict=True):
         assert gain == close(their_gain)
         if index != their_index:  # allowed at a tie only
-            tied = value_gain(case, theirs, held, their_index)
-            assert value_gain(case, theirs, held, index) == pytest.approx(tied, abs=1e-5)
+            theirs.setMemoization(held)
+            gain_of = partial(value_gain, theirs) if has_faulty_gains(case) else theirs.marginalGain
+            assert gain_of(held, index) == pytest.approx(gain_of(held, their_index), abs=1e-5)
             break
         held.add(index)
 
 
-def greedy_on_values(case, function):
+def greedy_on_values(function):
     held, picks = set(), []
     for _ in range(BUDGET):
-        gain, item = max((value_gain(case, function, held, j), j) for j in set(range(N)) - held)
+        gain, item = max((value_gain(function, held, j), j) for j in set(range(N)) - held)
         picks.append((item, gain))
         held.add(item)
     return picks
