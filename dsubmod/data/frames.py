@@ -24,6 +24,8 @@ def frame_ground(frame: Any, name: str, options: Mapping[str, Any]) -> GroundSet
         return MemoryGround(frame.to_numpy(), name, _index_ids(frame))
     columns = {str(key): _values(frame[key], pandas) for key in keys}
     kinds = {key: _kind(values) for key, values in columns.items()}
+    if pandas:
+        kinds |= {str(key): layout.TEXT for key in frame.select_dtypes("category")}
     remarks = Remarks()
     chosen = layout.choose_layout(name, kinds, ReaderOptions(**options), remarks)
     features = [columns.pop(key) for key in chosen.features]

@@ -210,7 +210,7 @@ def as_column(values: Any) -> np.ndarray:
 def as_text(values: np.ndarray) -> np.ndarray:
     """Values as Python strings; a missing value is the empty string."""
     if values.dtype.kind in "Mm":
-        values = values.astype(str)
+        values = np.where(np.isnat(values), "", values.astype(str))
     text = np.empty(len(values), object)
     text[:] = [_text(value) for value in values.tolist()]
     return text

@@ -102,7 +102,9 @@ def open_file(url: str) -> IO[bytes]:
 def read_bytes(url: str, start: int = 0, stop: int | None = None) -> bytes:
     if is_remote(url):
         fs, path = filesystem(url)
-        return fs.cat_file(path, start=start or None, end=stop)
+        content = fs.cat_file(path, start=start or None, end=stop)
+        whole_file = stop is not None and len(content) > stop - start  # a server without ranges
+        return content[start:stop] if whole_file else content
     with open(url, "rb") as file:
         file.seek(start)
         return file.read(-1 if stop is None else stop - start)

@@ -141,6 +141,12 @@ def test_arrays_and_frames_can_be_ingested(rows, table, tmp_path):
     assert_holds(ds.ingest(table, tmp_path / "frame"), table)
 
 
+def test_an_index_that_pandas_stores_as_a_range_gives_the_ids(table, tmp_path):
+    frame = table.drop(columns="id").set_axis(pd.RangeIndex(500, 580, 2, name="doc"))
+    frame.to_parquet(tmp_path / "a.parquet", row_group_size=7)
+    assert_holds(tmp_path / "a.parquet", frame.assign(id=frame.index))
+
+
 def test_partition_folders_become_a_column(table, tmp_path):
     wide(table).to_parquet(tmp_path / "parts", partition_cols=["label"], index=False)
     assert_holds(tmp_path / "parts", table.sort_values("label", kind="stable"))

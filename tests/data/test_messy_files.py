@@ -6,6 +6,7 @@ import json
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -89,6 +90,7 @@ TABLES = {
     "thousands commas": CLEAN.replace("1200.5", '"1,200.5"'),
     "sep line": "sep=;\n" + EUROPEAN,
     "title": "Embeddings, March 2024\n\n" + CLEAN,
+    "preamble": "Rows,3\nVersion,1.5\n\n" + CLEAN,
     "padded title": "Embeddings;;;;\n;;;;\n" + EUROPEAN,
     "empty rows": CLEAN.replace("\n1e5", "\n,,,,\n1e5") + ",,,,\n",
     "trailing delimiters": each_line(lambda line: line + ",,"),
@@ -236,6 +238,12 @@ def test_bad_tables_name_file_and_line(text, message, read):
 def test_bad_json_names_file_and_line(old, new, message, read):
     with pytest.raises(ValueError, match=rf"a\.jsonl.*{message}"):
         read(JSON_LINES.replace(old, new), "a.jsonl")
+
+
+@pytest.mark.parametrize("orient", ["columns", "index", "split"])
+def test_a_table_in_one_json_object_is_not_one_item(orient, read):
+    with pytest.raises(ValueError, match="whole table in one object"):
+        read(pd.DataFrame(VECTORS).to_json(orient=orient), "a.json")
 
 
 def test_an_endless_line_is_refused_without_reading_on(read):

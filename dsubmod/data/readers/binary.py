@@ -35,17 +35,31 @@ def _opened(url: str, kind: str) -> Iterator[Any]:
         ) from None
 
 
+def _pandas_index(schema: Any, n_rows: int | None) -> tuple[str | None, range | None]:
+    """The name of the index, and its values if pandas stored it as a range, not a column."""
+    match (schema.pandas_metadata or {}).get("index_columns"):
+        case [str(name)]:
+            return name, None
+        case [{"name": str(name), "start": int(start), "stop": int(stop), "step": int(step)}]:
+            values = range(start, stop, step or 1)
+            if len(values) == n_rows and name not in schema.names:
+                return name, values
+    return None, None
+
+
 def _pieces(
     url: str, batches: Iterable[Any], schema: Any, n_rows: int | None = None
 ) -> Iterator[Piece]:
-    stored = (schema.pandas_metadata or {}).get("index_columns", [])
-    index = stored[0] if len(stored) == 1 and isinstance(stored[0], str) else None
+    index, counted = _pandas_index(schema, n_rows)
     first_row = 0
     for batch in batches:
         batch.validate(full=True)  # Arrow follows a file's offsets unchecked
         step = max(1, batch.num_rows * 4 * PIECE_BYTES // max(batch.nbytes, 1))
         for start in range(0, batch.num_rows, step):
             table = pa.Table.from_batches([batch.slice(start, step)])
+            if counted is not None:
+                ids = pa.array(counted[first_row + start :][: table.num_rows])
+                table = table.append_column(index, ids)
             yield Piece(table, row_locator(url, first_row + start), index=index)
         first_row += batch.num_rows
     if n_rows not in (None, first_row):

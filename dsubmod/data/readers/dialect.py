@@ -132,6 +132,10 @@ def _count_title_rows(url: str, rows: list[Row]) -> int:
     filled = [sum(map(bool, cells)) for _, cells in rows]
     usual = sorted(filled)[len(filled) * 3 // 4]
     width = _usual_width(rows)
+    # Short lines above a full header are a title, whatever they hold ("Rows,200").
+    full = next((i for i, row in enumerate(rows[:-1]) if len(row[1]) >= width), 0)
+    if full and filled[full] == width and not any(map(_is_value, rows[full][1])):
+        return full
     for count, (line, cells) in enumerate(rows[:-1]):
         n_values = sum(map(_is_value, cells))
         comment = cells[0].startswith("#")

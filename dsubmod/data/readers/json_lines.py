@@ -68,6 +68,8 @@ def read_json_lines(url: str, options: ReaderOptions, remarks: Remarks) -> Itera
     for lines in split(url, options, remarks):
         if not lines:
             continue
+        if schema is None and len(lines) == 1:
+            _refuse_whole_table(url, *lines[0])
         # Left to itself, Arrow would turn text that looks like a date into a timestamp.
         schema = schema or _parse(url, lines[:20]).schema
         table = _parse_quickly(lines, schema)
@@ -76,6 +78,17 @@ def read_json_lines(url: str, options: ReaderOptions, remarks: Remarks) -> Itera
             schema = table.schema
         numbers = [number for number, _ in lines]
         yield Piece(table, partial(_locate, url, numbers), decimal=options.decimal)
+
+
+def _refuse_whole_table(url: str, number: int, line: bytes) -> None:
+    """A table saved column by column would pass for a single, very wide item."""
+    values = list(_record(f"{url}, line {number}", line).values())
+    nested = all(isinstance(value, dict | list) for value in values)
+    if nested and (len(values) > 1 or isinstance(values[0], dict)):
+        raise ValueError(
+            f"{url} holds a whole table in one object; save one item on each line (from pandas: "
+            "to_json(orient='records', lines=True))"
+        )
 
 
 def _locate(url: str, numbers: list[int], row: int) -> str:
@@ -108,7 +121,7 @@ def _parse(url: str, lines: Lines) -> Any:
 
 
 def _record(place: str, line: bytes) -> dict[str, Any]:
-    remedy = "JSON Lines has one whole object on each line (from pandas: to_json(lines=True))"
+    remedy = "JSON Lines has one whole object on each line"
     try:
         value = json.loads(line, object_pairs_hook=_distinct_fields)
         if b"\\ud" in line or b"\\uD" in line:
