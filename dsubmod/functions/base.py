@@ -56,8 +56,9 @@ class Node:
             if not isinstance(value, GroundSet | Node):
                 return value
             if id(value) not in done:
-                is_node = isinstance(value, Node)
-                done[id(value)] = value._with_inputs(replace, done) if is_node else replace(value)
+                done[id(value)] = (
+                    value._with_inputs(replace, done) if isinstance(value, Node) else replace(value)
+                )
             return done[id(value)]
 
         clone = copy.copy(self)
@@ -112,7 +113,7 @@ class SetFunction:
     def marginal_gain(self, items: Any, item: int) -> float:
         """What `item` adds to the value of `items`; 0 if it is among them."""
         chosen = self._items(items).tolist()
-        (item,) = self._items([item], "item").tolist()
+        (item,) = self._items([check_count("item", item)], "item").tolist()
         return 0.0 if item in chosen else self.evaluate([*chosen, item]) - self.evaluate(chosen)
 
     def maximize(
@@ -229,6 +230,10 @@ class SetFunction:
         """The similarities for which `_objective` needs a view of all represented items."""
         return []
 
+    def _separate_inputs(self) -> list[tuple[Similarity, list[GroundSet]]]:
+        """For each separate represented set, the ground sets with a row per item of it."""
+        return []
+
     def _anchors(self) -> list[np.ndarray]:
         """Sets of items that every scope must include."""
         return []
@@ -236,6 +241,13 @@ class SetFunction:
     def _clusters(self) -> GroundSet | None:
         """Labels such that the function is a sum over clusters that do not interact."""
         return None
+
+    def _unclustered(self) -> SetFunction:
+        """What the function is on any one of its `_clusters`."""
+        return self
+
+    def _cluster_cost(self, size: int, n_picks: int) -> Cost:
+        return self._unclustered()._cost(size, size, n_picks)
 
     def _by_index(self) -> bool:
         """Whether it looks items up by their index, rather than only through `_inputs`."""

@@ -55,7 +55,8 @@ class Clustered(Composite):
                 "the Clustered function instead"
             )
         self.monotone, self.submodular = function.monotone, function.submodular
-        self._seed, self._labels = check_seed(seed), None
+        self._seed = check_seed(seed)
+        self._labels: GroundSet | None = None
         if labels is not None:
             self._set_labels(label_codes("labels", labels, self._ground, self.n_items)[1])
             return
@@ -87,7 +88,8 @@ class Clustered(Composite):
 
             lead, ground = self._lead(), self._ground
             assert ground is not None
-            space = (lead and lead.vectors) or Vectors(ground, "euclidean", None)
+            space = None if lead is None else lead.vectors
+            space = space or Vectors(ground, "euclidean", None)
             labels = cluster(space.ground, space.metric, self._n_clusters, self._seed, **options)
             self._set_labels(labels)
 
@@ -123,14 +125,15 @@ class Clustered(Composite):
 
     def _cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
         total = Cost(0, 0)
-        for size, count in zip(*np.unique(self._sizes / self.n_items, return_counts=True)):  # noqa: B905
+        sizes, counts = np.unique(self._sizes / self.n_items, return_counts=True)
+        for size, count in zip(sizes, counts, strict=True):
             shares = (math.ceil(size * n) for n in (n_candidates, n_represented, n_picks))
             cost = self._parts[0]._cost(*shares)
             total += Cost(count * cost.n_bytes, count * cost.seconds, count * cost.given_bytes)
         return total
 
-    def _cluster_cost(self, size: int, n_picks: int) -> Cost:
-        return self._parts[0]._cost(size, size, n_picks)
+    def _unclustered(self) -> SetFunction:
+        return self._parts[0]
 
     def _inputs(self) -> list[GroundSet]:
         return distinct([*super()._inputs(), self._clusters()])

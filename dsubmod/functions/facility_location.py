@@ -13,7 +13,7 @@ from dsubmod.functions.base import Cost, distinct
 from dsubmod.functions.kernel_function import KernelFunction
 from dsubmod.functions.reference import make_reference
 from dsubmod.functions.scope import Coverage, Edges, Link, Scope, Terms
-from dsubmod.functions.similarity import Vectors, make_similarity
+from dsubmod.functions.similarity import make_similarity
 from dsubmod.functions.values import as_input, numbers
 from dsubmod.kernels.checks import check_number
 
@@ -79,16 +79,17 @@ class FacilityLocation(KernelFunction):
         self._query = make_reference("query", query, query_kernel, space, count)
         self._private = make_reference("private", private, private_kernel, space, count)
         if weights is not None:
-            values = numbers("weights", weights, space and space.others, count, "non-negative")
+            holder = None if space is None else space.others
+            values = numbers("weights", weights, holder, count, "non-negative")
             self._weights = as_input("weights", values)
 
     def _terms(self, represented: Scope) -> Terms:
         floor = np.zeros(represented.count(self._similarity.n_represented), np.float32)
         cap, weights = None, represented.weights
         if self._private is not None:
-            floor = self._nu * self._private.best(represented, True)
+            floor = self._private.best(represented, True, self._nu)
         if self._query is not None:
-            cap = self._eta * self._query.best(represented, True)
+            cap = self._query.best(represented, True, self._eta)
         if self._weights is not None:
             own = represented.rows(self._weights)[:, 0]
             weights = own if weights is None else own * weights
@@ -109,8 +110,7 @@ class FacilityLocation(KernelFunction):
         return kernel + self._reference_cost(n_represented)
 
     def _represented_inputs(self) -> list[GroundSet]:
-        similarity = self._similarity
-        inputs = [similarity.others] if isinstance(similarity, Vectors) else []
+        inputs = super()._represented_inputs()
         inputs += [source for ref in self._references() for source in ref.inputs(True)]
         return distinct([*inputs, *([] if self._weights is None else [self._weights])])
 

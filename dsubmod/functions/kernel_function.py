@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 from dsubmod.data import GroundSet
@@ -31,8 +32,8 @@ class KernelFunction(Compiled):
                 f"not {similarity.n_represented:,} x {similarity.n_items:,}"
             )
 
-    @property
-    def n_items(self) -> int:  # type: ignore[override]
+    @cached_property
+    def n_items(self) -> int:
         return self._similarity.n_items
 
     @property
@@ -55,6 +56,12 @@ class KernelFunction(Compiled):
     def _inputs(self) -> list[GroundSet]:
         of_references = [source for ref in self._references() for source in ref.inputs()]
         return distinct([*self._similarity.inputs(), *of_references])
+
+    def _represented_inputs(self) -> list[GroundSet]:
+        return [self._similarity.others] if isinstance(self._similarity, Vectors) else []
+
+    def _separate_inputs(self) -> list[tuple[Similarity, list[GroundSet]]]:
+        return [(self._similarity, self._represented_inputs())] if self._similarity.separate else []
 
     def _by_index(self) -> bool:
         return not isinstance(self._similarity, Vectors)

@@ -21,12 +21,9 @@ class Composite(Compiled):
 
     def __init__(self, parts: Sequence[SetFunction]) -> None:
         self._parts = tuple(map(as_function, parts))
+        self.n_items = self._parts[0].n_items
         grounds = [part._ground for part in self._parts if part._ground is not None]
         self._ground = max(grounds, key=lambda ground: ground.has_ids, default=None)
-
-    @property
-    def n_items(self) -> int:  # type: ignore[override]
-        return self._parts[0].n_items
 
     def _cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
         costs = (part._cost(n_candidates, n_represented, n_picks) for part in self._parts)
@@ -44,6 +41,9 @@ class Composite(Compiled):
 
     def _surveyed(self) -> list[Vectors]:
         return distinct(similarity for part in self._parts for similarity in part._surveyed())
+
+    def _separate_inputs(self) -> list[tuple[Similarity, list[GroundSet]]]:
+        return [entry for part in self._parts for entry in part._separate_inputs()]
 
     def _anchors(self) -> list[np.ndarray]:
         return [anchors for part in self._parts for anchors in part._anchors()]
@@ -95,13 +95,19 @@ class Mixture(Composite):
         return " + ".join(f"{weight:g} * {part._name}" for weight, part in self._terms)
 
     def _objective(self, scope: Scope) -> core.Objective:
-        return core.WeightedSum([part._objective(scope) for part in self._parts], self._weights)
+        # Zero times a singular log-determinant would be NaN.
+        nothing = core.Modular(np.zeros(scope.count(self.n_items)))
+        parts = [part._objective(scope) if weight else nothing for weight, part in self._terms]
+        return core.WeightedSum(parts, self._weights)
 
     def _value(self, scope: Scope) -> float:
-        return math.fsum(weight * part._value(scope) for weight, part in self._terms)
+        return math.fsum(weight * part._value(scope) for weight, part in self._terms if weight)
 
     def _empty_value(self) -> float:
         return math.fsum(weight * part._empty_value() for weight, part in self._terms)
+
+    def _unclustered(self) -> SetFunction:
+        return Mixture([part._unclustered() for part in self._parts], self._weights)
 
     def _clusters(self) -> GroundSet | None:
         # A modular term is a sum over any clusters.

@@ -48,12 +48,16 @@ def run_greedy(
     pause: float = math.inf,
     max_picks: float = math.inf,
     min_score: float = -math.inf,
+    worth_up_to: float = math.inf,
 ) -> Outcome:
-    """One greedy run from the initial items. `offset` is the value of the empty set."""
+    """One greedy run from the initial items. `offset` is the value of the empty set.
+
+    The keywords are `core.Greedy`'s; `worth_up_to` is its target, for a problem without one.
+    """
     objective.start_from(problem.initial)
     if not math.isfinite(objective.value):
         raise ValueError(SINGULAR.format(when="on the initial items"))
-    missing, min_score = math.inf, max(min_score, MIN_SCORES[problem.stop])
+    missing, min_score = max(worth_up_to, 1e-300), max(min_score, MIN_SCORES[problem.stop])
     if problem.target is not None:
         missing = problem.target - 1e-12 * abs(problem.target) - offset - objective.value
         if problem.submodular:  # no later gain can be positive either
@@ -121,7 +125,7 @@ def against_best_single(
     """Gain per cost can pass over one item that is worth more than all it picks; start there."""
     if not len(singles) or not gains.max() > max(outcome.gains.sum(), 0):
         return outcome
-    best = gains.argmax(keepdims=True)
+    best = [gains.argmax()]
     rest = run(problem.after(singles[best]))
     if rest.value <= outcome.value:
         return outcome

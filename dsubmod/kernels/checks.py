@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 
@@ -10,7 +10,10 @@ def check_number(name: str, value: Any, low: float = -math.inf, *, above: bool =
     """`value` as a finite float that is at least `low`, or with `above` more than it."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
-    number = float(value)
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
     if not math.isfinite(number):
         raise ValueError(f"{name} must be finite, not {number}")
     if number < low or (above and number == low):
@@ -19,10 +22,8 @@ def check_number(name: str, value: Any, low: float = -math.inf, *, above: bool =
 
 
 def check_count(name: str, value: Any, low: int = 0) -> int:
-    if not isinstance(value, Integral):
-        if not check_number(name, value).is_integer():
-            raise ValueError(f"{name} must be a whole number, not {value}")
-    check_number(name, value, low)
+    if not check_number(name, value, low).is_integer():
+        raise ValueError(f"{name} must be a whole number, not {value}")
     return int(value)
 
 

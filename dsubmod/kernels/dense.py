@@ -82,11 +82,11 @@ def dense_kernel(
 
 def candidate_columns(kernel: np.ndarray, name: str) -> np.ndarray:
     """A user's kernel, checked and transposed; without a copy where its layout allows."""
-    if kernel.dtype == np.float32 and kernel.flags.aligned:
-        if kernel.flags.f_contiguous or (kernel.flags.c_contiguous and is_symmetric(kernel)):
-            columns = kernel.T if kernel.flags.f_contiguous else kernel
-            _for_blocks(lambda block: _finite_block(kernel, block, name), kernel.shape)
-            return columns
+    flags = kernel.flags
+    native = kernel.dtype == np.float32 and flags.aligned
+    if native and (flags.f_contiguous or (flags.c_contiguous and is_symmetric(kernel))):
+        _for_blocks(lambda block: _finite_block(kernel, block, name), kernel.shape)
+        return kernel.T if flags.f_contiguous else kernel
     require_memory(4 * kernel.size, f"a float32 copy of {name}")
     out = np.empty(kernel.shape[::-1], np.float32)
     _for_blocks(

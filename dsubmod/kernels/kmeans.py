@@ -107,6 +107,19 @@ def split(
     return done
 
 
+def tour(centres: np.ndarray) -> np.ndarray:
+    """An order of the centres in which any run of them lies close together."""
+    if len(centres) <= 2:
+        return np.arange(len(centres))
+    centred = centres - centres.mean(axis=0, dtype=np.float64)
+    along = centred[:, np.square(centred).sum(axis=0).argmax()]
+    for _ in range(8):  # power iteration towards the principal axis
+        axis = np.einsum("ij,i->j", centred, along)
+        along = np.einsum("ij,j->i", centred, axis / max(np.abs(axis).max(), 1e-300))
+    halves = np.array_split(np.argsort(along, kind="stable"), 2)
+    return np.concatenate([half[tour(centres[half])] for half in halves])
+
+
 def careful_centres(metric: Metric, sample: np.ndarray, k: int, seed: int) -> np.ndarray:
     """k careful centres, for clusters that users see: k-means++ seeding, then Lloyd."""
     rng = np.random.default_rng(seed)

@@ -219,7 +219,7 @@ def _search(
     n_groups = max(2, -(-n_items // size))
     n_samples = max(kmeans.SAMPLE_PER_CENTRE * n_groups, _TRIAL_QUERIES)
     sample = survey(runner, store, "sample", sources, n_samples, seed).sample
-    router = NearestCentre.fit(runner, store, sample, 0, metric, n_groups, seed)
+    router = NearestCentre.fit(runner, store, "centres", sample, 0, metric, n_groups, seed)
     routes = regroup(runner, store, "rows", sources, router, n_groups)
     groups = [part for route in routes for part in cut_oversized(route, size)]
     index, trial = build_index(

@@ -19,7 +19,8 @@ _LARGEST_SQUARED_NORM = 1e36  # a few of these still add up within float32
 def check_metric(name: Any, gamma: Any) -> None:
     check_choice("metric", name, METRICS)
     if gamma is not None:
-        check_number("gamma", gamma, 0, above=True)
+        if check_number("gamma", gamma, 0, above=True) > 1e38:
+            raise ValueError(f"gamma must be below 1e38 to fit float32, not {gamma}")
         if name != "euclidean":
             raise ValueError(f"gamma applies to metric='euclidean', not {name!r}; leave it out")
 
@@ -49,7 +50,7 @@ class Metric:
             metric = replace(metric, centre=centre)
         # The root-mean-square distance between two rows gets the similarity 1 / e.
         typical = float(np.sqrt(2 * max(squares.mean(), 0)))
-        return replace(metric, gamma=gamma or (1 / typical if typical > 1e-30 else 1.0))
+        return replace(metric, gamma=float(gamma or (1 / typical if typical > 1e-30 else 1)))
 
     @property
     def euclidean(self) -> bool:

@@ -104,11 +104,11 @@ class Space:
     def _neighbors(self, rows: Rows, name: str, k: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         n = rows.shape[0]
         if n <= max(2 * k, 64):  # too few for a descent to fill its lists
-            table = _distances(name, rows, rows) if name in FURTHER_METRICS else None
-            if table is None:
-                table = dense_kernel(
-                    Metric(name, not isinstance(rows, np.ndarray)), rows, distance=True
-                )
+            if name in FURTHER_METRICS:
+                table = _distances(name, rows, rows)
+            else:
+                metric = Metric(name, sparse=not isinstance(rows, np.ndarray))
+                table = dense_kernel(metric, rows, distance=True)
             positions = np.argsort(table, axis=1, kind="stable")[:, :k]
             short = ((0, 0), (0, k - positions.shape[1]))
             distances = np.pad(np.take_along_axis(table, positions, 1), short)
@@ -152,7 +152,7 @@ def build(
         homes = partitions = regroup(runner, store, "rows", sources, AtRandom(1, seed), 1)
     else:
         geometry = metric if isinstance(metric, Metric) else Metric.fit("euclidean", None, ground)
-        router = NearestCentre.fit(runner, store, sample, 0, geometry, n_routes, seed)
+        router = NearestCentre.fit(runner, store, "centres", sample, 0, geometry, n_routes, seed)
         homes = regroup(runner, store, "rows", sources, router, n_routes)
         guests = regroup(runner, store, "guests", sources, replace(router, second=True), n_routes)
         partitions = []
@@ -168,12 +168,12 @@ def build(
     results = runner.map("search", _descend, tasks)
     stored = [(name, r["starts"].tolist()) for name, r in zip(names, results, strict=True)]
 
-    tasks = [(store, sample, home, space, k, seed) for home in homes if home]
-    truths = runner.map("recall", _best_similarities, tasks)
+    trials = [(store, sample, home, space, k, seed) for home in homes if home]
+    truths = runner.map("recall", _best_similarities, trials)
     last = np.sort(np.hstack([truth["best"] for truth in truths]), axis=1)[:, -k]
     items, hits = truths[0]["items"], np.empty(len(last))
     for block in np.unique(np.searchsorted(borders, items, side="right") - 1):
-        pieces = [(name, *at[block : block + 2]) for name, at in stored]
+        pieces = [(name, at[block], at[block + 1]) for name, at in stored]
         start, stop = borders[block : block + 2]
         neighbors, similarities = gather_lists(store.scratch, pieces, start, stop)
         here = (start <= items) & (items < stop)

@@ -21,7 +21,7 @@ from dsubmod.kernels.search import nearest
 from dsubmod.runtime import Arrays, Runner, Scratch, heartbeat
 
 Sources = Mapping[int, GroundSet]  # inputs with the same items, by slot
-SAMPLE_STREAM, ROUTE_STREAM, LINK_STREAM = range(3)  # independent uses of one seed
+SAMPLE_STREAM, ROUTE_STREAM, MEASURE_STREAM = range(3)  # independent uses of one seed
 
 
 class Part(NamedTuple):
@@ -210,11 +210,30 @@ def _survey_block(
     return {"size": np.array([store.write(name, Part.join(parts)).stop]), **totals}
 
 
+def gather(
+    runner: Runner, phase: str, store: PartStore, name: str, sources: Sources, items: np.ndarray
+) -> list[tuple[Piece, np.ndarray]]:
+    """Copy the rows of some ascending items to scratch. Returns each piece with its items."""
+    if not len(items):
+        return []
+    borders = [stop for _, stop in block_spans(sources, runner.task_memory)]
+    runs = [run for run in np.split(items, np.searchsorted(items, borders)) if len(run)]
+    pieces = [Piece(f"{name}/{run[0]}-{run[-1]}", 0, len(run)) for run in runs]
+    tasks = [(store, piece.name, sources, run) for piece, run in zip(pieces, runs, strict=True)]
+    runner.map(phase, _gather_block, tasks, name=name)
+    return list(zip(pieces, runs, strict=True))
+
+
+def _gather_block(store: PartStore, name: str, sources: Sources, items: np.ndarray) -> Arrays:
+    store.write(name, Part(items, {slot: source.take(items) for slot, source in sources.items()}))
+    return {}
+
+
 def read_sample(store: PartStore, sample: Group, size: int, seed: int) -> Part:
     """A uniform sample of at most `size` of a survey's sample."""
-    part = store.read(sample)
-    draws = kmeans.uniform(part.items, seed, SAMPLE_STREAM)
-    return part.at(np.sort(np.argsort(draws, kind="stable")[:size]))
+    items = store.only().read(sample).items
+    draws = kmeans.uniform(items, seed, SAMPLE_STREAM)
+    return store.pick(sample, np.sort(items[np.argsort(draws, kind="stable")[:size]]))
 
 
 @dataclass(frozen=True)
@@ -231,22 +250,23 @@ class NearestCentre:
         cls,
         runner: Runner,
         store: PartStore,
+        name: str,
         sample: Group,
         slot: int,
         metric: Metric,
         k: int,
         seed: int,
     ) -> NearestCentre:
-        router = cls(f"centres-{k}", slot, metric)
+        router = cls(name, slot, metric)
         task = (router, store.only(slot), sample, k, seed)
         runner.map("partition", cls._fit, [task], name=router.centres)
         return router
 
     def _fit(self, store: PartStore, sample: Group, k: int, seed: int) -> Arrays:
-        points = self._points(store.read(sample))
+        points = self._points(read_sample(store, sample, kmeans.SAMPLE_PER_CENTRE * k, seed))
         rng = np.random.default_rng(seed)
         centres = kmeans.kmeans(kmeans.geometry(self.metric), points, k, rng, n_iterations=10)
-        store.scratch.write(self.centres, {"centres": centres})
+        store.scratch.write(self.centres, {"centres": centres[kmeans.tour(centres)]})
         return {}
 
     def _points(self, part: Part) -> np.ndarray:

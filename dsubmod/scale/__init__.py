@@ -1,0 +1,11 @@
+"""select(): the plan for a large job, and its steps as Dask tasks.
+
+`planning` sizes the job. `layout` partitions the data, `nominate` finds candidates, and `merge`
+picks among them level by level, each on a kernel from `link`. `separable` serves functions that
+are sums over clusters, and `cover` finds the shortest selection that reaches a target.
+"""
+
+from dsubmod.scale.entry import plan, select
+from dsubmod.scale.estimate import estimate_values
+
+__all__ = ["estimate_values", "plan", "select"]

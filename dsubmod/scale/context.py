@@ -1,0 +1,159 @@
+"""What every task of a job is given: the function without its data, and where the data is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from dsubmod.data import GroundSet, Rows
+from dsubmod.functions.base import Node, SetFunction, distinct
+from dsubmod.functions.scope import Coverage, Link, Scope, Slot
+from dsubmod.functions.similarity import Similarity, Table, Vectors
+from dsubmod.kernels.partition import Group, Part, PartStore, Sources, read_sample
+
+
+@dataclass
+class Side:
+    """Inputs that describe the same items: the ground set, or a separate represented set."""
+
+    n_items: int
+    store: PartStore
+    sample: Group = ()
+    sample_rate: float = 0
+
+
+@dataclass
+class Context:
+    function: SetFunction  # its ground sets are `Slot`s
+    seed: int
+    ground: Side
+    others: list[tuple[Similarity, Side]] = field(default_factory=list)
+    means: list[tuple[Similarity, np.ndarray]] = field(default_factory=list)
+
+    def side(self, similarity: Similarity) -> Side | None:
+        """Where a similarity's represented items are; None if they have no inputs."""
+        if not similarity.separate:
+            return self.ground
+        return next((side for other, side in self.others if other is similarity), None)
+
+
+class Detached:
+    """A function split into a light copy and its inputs, each in a numbered slot."""
+
+    def __init__(self, function: SetFunction, extra: Sequence[GroundSet] = ()) -> None:
+        self._slots: dict[int, int] = {}
+        self.ground: Sources = self._number([*function._inputs(), *extra])
+        separate = [
+            (similarity, self._number(inputs))
+            for similarity, inputs in function._separate_inputs()
+            if inputs
+        ]
+        done: dict[int, object] = {}
+        self.function = function
+        if isinstance(function, Node):
+            self.function = function._with_inputs(lambda s: Slot(s, self.slot(s)), done)
+        merged: dict[int, tuple[Similarity, dict[int, GroundSet]]] = {}
+        for similarity, sources in separate:
+            merged.setdefault(id(similarity), (done[id(similarity)], {}))[1].update(sources)  # type: ignore[arg-type]
+        self.others = list(merged.values())
+
+    def _number(self, inputs: Sequence[GroundSet]) -> dict[int, GroundSet]:
+        return {self._slots.setdefault(id(s), len(self._slots)): s for s in distinct(inputs)}
+
+    def slot(self, source: GroundSet) -> int:
+        return self._slots.get(id(source), -1)
+
+
+def slot_of(source: GroundSet) -> int:
+    assert isinstance(source, Slot)
+    return source.slot
+
+
+class LazyRows(Mapping[int, Rows]):
+    """Rows that are read only if the function asks for them."""
+
+    def __init__(self, read: Callable[[], Part]) -> None:
+        self._read = read
+
+    @cached_property
+    def _rows(self) -> dict[int, Rows]:
+        return self._read().rows
+
+    def __getitem__(self, slot: int) -> Rows:
+        return self._rows[slot]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __bool__(self) -> bool:
+        return True
+
+
+class Samples:
+    """Each side's sample as represented items, read once per task."""
+
+    def __init__(self, context: Context, size: int, whole_up_to: int = 0) -> None:
+        self.context, self._size, self._whole_up_to = context, size, whole_up_to
+        self._scopes: dict[int, Scope] = {}
+
+    def read(self, side: Side) -> Part:
+        size = side.n_items if side.n_items <= self._whole_up_to else self._size
+        return read_sample(side.store, side.sample, size, self.context.seed)
+
+    def of(self, similarity: Similarity) -> Scope:
+        side = self.context.side(similarity)
+        if side is None:
+            return Scope()
+        if isinstance(similarity, Table):  # a sample would miss most of a sparse kernel
+            return Scope(None, LazyRows(lambda: side.store.read(side.sample).sorted()))
+        if id(side) not in self._scopes:
+            part = self.read(side)
+            weights = np.full(len(part.items), side.n_items / len(part.items), np.float32)
+            self._scopes[id(side)] = Scope(part.items, part.rows, weights)
+        return self._scopes[id(side)]
+
+
+class TaskScope(Scope):
+    """Candidates on a worker. Samples stand for the represented items, unless it is given better.
+
+    `nearby` maps a similarity to the represented items near these candidates, and `links` a
+    coverage to its link; both by id.
+    """
+
+    def __init__(
+        self,
+        samples: Samples,
+        items: np.ndarray,
+        rows: Mapping[int, Rows],
+        *,
+        closed: bool = False,
+        nearby: Mapping[int, Scope | None] | None = None,
+        links: Mapping[int, Link] | None = None,
+    ) -> None:
+        super().__init__(items, rows, closed=closed)
+        self._samples, self._nearby, self._links = samples, nearby or {}, links or {}
+
+    def represented(self, similarity: Similarity, nearby: bool = False) -> Scope:
+        if self.closed and not similarity.separate:
+            return self
+        if nearby and id(similarity) in self._nearby:
+            return self._nearby[id(similarity)] or self
+        return self._samples.of(similarity)
+
+    def mean_row(self, similarity: Similarity) -> np.ndarray | None:
+        if self.closed and not similarity.separate:
+            return None
+        return next((mean for of, mean in self._samples.context.means if of is similarity), None)
+
+    def link(self, coverage: Coverage) -> Link:
+        return self._links.get(id(coverage)) or super().link(coverage)
+
+
+def needs_mean(similarity: Similarity) -> bool:
+    return isinstance(similarity, Vectors) and similarity.linear

@@ -1,0 +1,73 @@
+"""A target at scale: select more than enough, then keep the shortest prefix that reaches it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dsubmod.functions.problem import Problem
+from dsubmod.functions.solve import Outcome, UnreachableTarget, reached
+from dsubmod.scale.layout import Layout
+from dsubmod.scale.merge import Merger, rescaled
+from dsubmod.scale.nominate import nominate
+from dsubmod.scale.planning import LEVEL_RATIO
+
+_GUIDED_GUESSES = 4
+
+
+def reach_target(layout: Layout, problem: Problem, name: str) -> Outcome:
+    target, n_picks = problem.target, max(problem.expected_picks(), len(problem.reserve.items))
+    assert target is not None
+    stop = "zero_gain" if problem.submodular and not layout.sizes.linked else problem.stop
+    open_ended = replace(problem, target=None, stop=stop)
+    while True:
+        own = f"{name}/for-{n_picks}"
+        merger = Merger(layout, nominate(layout, problem, n_picks, own), own)
+        outcome = merger.pick(open_ended, n_picks)
+        # On all items, so that the value is a fact: a sampled one could fall short of the target.
+        before, after = merger.measure(problem.initial, outcome.picks, whole=True)
+        outcome = rescaled(outcome, before, after)
+        values = before + np.cumsum([0, *outcome.gains])
+        if reached(max(after, values.max()), target):
+            return _shortest(merger, problem, outcome, values)
+        n_left = problem.n_allowed - len(outcome.picks)
+        hopeless = len(outcome.picks) < n_picks or n_left == 0
+        if problem.submodular and problem.costs is None and problem.quotas is None and not hopeless:
+            late_gain = outcome.gains[n_picks // 2 :].max()
+            hopeless = after + 2 * max(late_gain, 0) * n_left < target
+        if hopeless:
+            raise UnreachableTarget.at(target, values.max(), int(values.argmax()))
+        n_picks = min(LEVEL_RATIO * n_picks, problem.n_allowed)
+
+
+def _shortest(merger: Merger, problem: Problem, outcome: Outcome, values: np.ndarray) -> Outcome:
+    """Search the prefixes, guided by `values`, their estimates. Then meet any minimums."""
+    target = problem.target
+    assert target is not None
+    before = values[0]
+    short, enough = (
+        -1,
+        len(outcome.picks) if reached(outcome.value, target) else int(values.argmax()),
+    )
+    value = outcome.value if enough == len(outcome.picks) else values[enough]
+    for attempt in range(64):
+        if enough - short <= 1 + enough // 1000:
+            break
+        guess = (short + enough) // 2
+        if attempt < _GUIDED_GUESSES:
+            guess = int(np.clip(np.argmax(values >= target), short + 1, enough - 1))
+        found = merger.measure(problem.initial, outcome.picks[:guess], whole=True)[1]
+        values = values + (found - values[guess])
+        if reached(found, target):
+            enough, value = guess, found
+        else:
+            short = guess
+    picks, gains = outcome.picks[:enough], outcome.gains[:enough]
+    rest = problem.after(picks)
+    if rest.quotas is not None and (n_owed := len(rest.reserve.items)):
+        owed = replace(rest.quotas, maximums=rest.quotas.minimums)
+        more = merger.pick(replace(rest, target=None, stop="budget", quotas=owed), n_owed)
+        picks, gains = np.append(picks, more.picks), np.append(gains, more.gains)
+        value = merger.measure(problem.initial, picks, whole=True)[1]
+    return rescaled(Outcome(picks, gains, value, exact=False), before, value)

@@ -1,0 +1,201 @@
+"""Step 3: tie represented items to their nearest candidates, across all cluster borders.
+
+An item also gets one edge to its nearest held item. That is its true cover so far, so a sparse
+kernel never overrates what is held, and an edge that is no better can be left out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dsubmod.data import Rows
+from dsubmod.functions.scope import Coverage, Edges, Link, Scope, Terms
+from dsubmod.functions.similarity import Vectors
+from dsubmod.kernels import kmeans
+from dsubmod.kernels.index import SHARD_ROWS, StoredIndex, build_index
+from dsubmod.kernels.partition import (
+    SAMPLE_STREAM,
+    Group,
+    Part,
+    batches,
+    contains,
+    group_size,
+    read_sample,
+)
+from dsubmod.runtime import Arrays, Scratch
+from dsubmod.scale.context import Context, Side, slot_of
+from dsubmod.scale.layout import Layout
+from dsubmod.scale.planning import linked_coverages
+from dsubmod.scale.pool import Pool
+
+CANDIDATE_RECALL = 0.9
+HELD_RECALL = 0.97
+_TRIAL_QUERIES = 400
+
+
+class Sampling(NamedTuple):
+    """Item i is linked with probability rate * weight / mean weight, or 1 if it is `certain`."""
+
+    rate: float
+    stream: int
+    certain: np.ndarray
+
+
+class Target(NamedTuple):
+    """An index of some items, and how many of them to link each item to."""
+
+    index: StoredIndex
+    k: int
+
+
+class StoredLink(NamedTuple):
+    names: list[str]
+    scale: float  # makes the sampled items' weights add up to the number that they stand for
+    sampled: bool
+
+
+def coverage_and_side(context: Context, number: int) -> tuple[Coverage, Vectors, Side]:
+    coverage = linked_coverages(context.function)[number]
+    space, side = coverage._similarity, context.side(coverage._similarity)
+    assert isinstance(space, Vectors)
+    assert side is not None
+    return coverage, space, side
+
+
+def index_items(
+    layout: Layout, phase: str, name: str, number: int, pool: Pool, items: np.ndarray,
+    k: int, recall: float,
+) -> Target:  # fmt: skip
+    """Index pool items for coverage `number`; a search reports them as rows of the input."""
+    context = layout.context
+    _, space, side = coverage_and_side(context, number)
+    shards = [
+        partial(pool.batch(items[run]).rows_in, context.ground.store, slot_of(space.ground))
+        for run in pool.by_neighbourhood(items, SHARD_ROWS)
+    ]
+    queries = partial(_trial_queries, side, slot_of(space.others), context.seed)
+    k = min(k, len(items))
+    index, _ = build_index(
+        layout.runner, phase, layout.scratch, name, space.metric, shards, len(items), queries, k,
+        recall, context.seed,
+    )  # fmt: skip
+    return Target(index, k)
+
+
+def _trial_queries(side: Side, slot: int, seed: int) -> tuple[np.ndarray, Rows]:
+    part = read_sample(side.store.only(slot), side.sample, _TRIAL_QUERIES, seed)
+    return part.items, part.rows[slot]
+
+
+def link_regions(
+    layout: Layout,
+    phase: str,
+    name: str,
+    number: int,
+    regions: Sequence[tuple[Sequence[Group], Sequence[Target]]],
+    held: Target | None,
+    sampling: Sampling,
+) -> list[StoredLink]:
+    """For each region, link the items of its groups to its targets and to what is held."""
+    coverage, _, side = coverage_and_side(layout.context, number)
+    mean_weight = layout.mean_weights[number]
+    uniform = coverage._weights is None and sampling.stream == SAMPLE_STREAM
+    if uniform and len(regions) == 1 and sampling.rate <= side.sample_rate < 1:
+        # The survey has read these very items already.
+        sampling = sampling._replace(certain=sampling.certain[:0])
+        regions = [([side.sample], regions[0][1])]
+    tasks, spans = [], []
+    for groups, targets in regions:
+        first, limit = len(tasks), layout.sizes.group_rows / min(1, 2 * sampling.rate)
+        for run in batches(list(map(group_size, groups)), min(limit, 16 * layout.sizes.group_rows)):
+            group = tuple(piece for at in run for piece in groups[at])
+            tasks.append((layout.shared, number, f"{name}/{len(tasks)}", group, targets, held))
+        spans.append(slice(first, len(tasks)))
+    shared = layout.runner.share(sampling) if len(sampling.certain) else sampling
+    tasks = [(*task, shared, mean_weight) for task in tasks]
+    results = layout.runner.map(phase, _link_group, tasks, name=name)
+    stands_for = sum(float(result["stands_for"][0]) for result in results)
+    exact_weights = sampling.rate >= 1 or coverage._weights is not None or not stands_for
+    scale = 1.0 if exact_weights else side.n_items / stands_for
+    return [StoredLink([t[2] for t in tasks[span]], scale, sampling.rate < 1) for span in spans]
+
+
+def _link_group(
+    context: Context,
+    number: int,
+    name: str,
+    group: Group,
+    targets: Sequence[Target],
+    held: Target | None,
+    sampling: Sampling,
+    mean_weight: float,
+) -> Arrays:
+    coverage, space, side = coverage_and_side(context, number)
+
+    def chances(part: Part) -> np.ndarray:
+        chance = np.full(len(part.items), sampling.rate)
+        if coverage._weights is not None:
+            chance *= part.rows[slot_of(coverage._weights)][:, 0] / mean_weight
+        chance[contains(sampling.certain, part.items)] = 1
+        return np.minimum(chance, 1)
+
+    def drawn(part: Part) -> np.ndarray:
+        return kmeans.uniform(part.items, context.seed, sampling.stream) < chances(part)
+
+    store = side.store.only(*map(slot_of, coverage._represented_inputs()))
+    part = store.read(group, drawn if sampling.rate < 1 else None)
+    weights = (1 / chances(part)).astype(np.float32) if sampling.rate < 1 else None
+    represented = Scope(part.items, part.rows, weights)
+    terms, queries = coverage._terms(represented), space.prepared(represented, True)
+
+    floor, columns = terms.floor, []
+    if held is not None:
+        columns.append(held.index.open().search(queries, 1).in_query_order())
+        floor = np.maximum(floor, columns[0][1][:, 0])
+    for target in targets[1:]:
+        columns.append(target.index.open().search(queries, target.k).in_query_order())
+    order = np.arange(len(part.items))
+    if targets:
+        # Like items come out together, which keeps the merge's memory accesses close.
+        order, labels, similarities = targets[0].index.open().search(queries, targets[0].k)
+        columns = [(labels, similarities), *((a[order], b[order]) for a, b in columns)]
+    labels, similarities = (np.hstack(arrays) for arrays in zip(*columns, strict=True))
+    useful = similarities > floor[order, None]
+    if held is not None:
+        at = targets[0].k if targets else 0
+        useful[:, at:] = labels[:, at:] >= 0
+    at = np.flatnonzero(useful)
+    arrays = {
+        "counts": np.count_nonzero(useful, axis=1),
+        "items": labels.ravel()[at],
+        "similarities": similarities.ravel()[at],
+        **{key: value[order] for key, value in terms._asdict().items() if value is not None},
+    }
+    side.store.scratch.write(name, arrays)
+    return {"stands_for": np.array([len(order) if weights is None else weights.sum(dtype=float)])}
+
+
+def read_link(scratch: Scratch, stored: StoredLink, items: np.ndarray) -> Link:
+    """The link, with its candidates numbered by their positions in the ascending `items`."""
+    places = np.zeros(items[-1] + 1, np.int32)
+    places[items] = np.arange(len(items))
+    per_item: dict[str, list[np.ndarray]] = {"counts": [np.zeros(1, np.int64)], "floor": []}
+    sizes = [scratch.read(name, {"counts": None})["counts"].sum() for name in stored.names]
+    indices, similarities = np.empty(sum(sizes), np.int32), np.empty(sum(sizes), np.float32)
+    for name, size, stop in zip(stored.names, sizes, np.cumsum(sizes), strict=True):
+        arrays = scratch.read(name)
+        places.take(arrays.pop("items"), out=indices[stop - size : stop], mode="clip")
+        similarities[stop - size : stop] = arrays.pop("similarities")
+        for key, value in arrays.items():
+            per_item.setdefault(key, []).append(value.copy())
+    per_item["floor"].append(np.empty(0, np.float32))
+    joined = {key: np.concatenate(values) for key, values in per_item.items()}
+    weights = joined.get("weights")
+    if weights is not None:
+        weights *= stored.scale
+    edges = Edges(np.cumsum(joined["counts"]), indices, similarities)
+    return Link(edges, Terms(joined["floor"], joined.get("cap"), weights))

@@ -1,0 +1,288 @@
+"""Sizes a job from shapes alone: its strategy, parts, levels and memory.
+
+The number of workers never enters, so it cannot change the picks. Their memory does only when it
+is less than the plan would use anyway.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dsubmod.functions.base import SetFunction
+from dsubmod.functions.problem import Problem
+from dsubmod.functions.scope import Coverage
+from dsubmod.functions.similarity import Vectors
+from dsubmod.kernels.partition import block_spans, group_rows, row_bytes
+from dsubmod.runtime import format_bytes
+
+EXACT_BYTES, EXACT_SECONDS, EXACT_INPUT_BYTES = 1.1e9, 10, 1 << 28
+MERGE_BYTES = 700e6
+LARGEST_CLUSTER_BYTES = 4.3e9
+
+CLUSTER_ROWS = 1000  # of a k-means cluster
+RANDOM_PART_ROWS = 4096
+CANDIDATES_PER_PICK = 8
+FEWEST_CANDIDATES = 3000
+SAMPLE_ROWS = 16384  # stand for all represented items where no link does
+THIN_ROWS = 4096  # so few represented items are cheaper to keep whole than to link
+
+LEVEL_RATIO = 8
+REACH = 4  # an item's neighbours include about this many picks
+ITEMS_PER_PICK, FEWEST_ITEMS = 200, 40_000
+COARSE_ITEMS_PER_PICK, FEWEST_COARSE_ITEMS = 64, 8192
+_DENSE_PICKS = 16
+_EDGE_BYTES, _ITEM_BYTES = 16, 64
+
+
+class Level(NamedTuple):
+    """One merge, which brings the selection up to `n_picks`."""
+
+    n_picks: int
+    n_candidates: int
+    n_items: int  # represented items to sample
+    n_neighbors: int  # 0: no link; the kernel is dense, or the function needs none
+    n_regions: int
+    n_bytes: int  # of one region's merge
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What `select` would do; ``str(plan)`` describes it. All sizes are forecasts.
+
+    Attributes
+    ----------
+    strategy : {"exact", "partitioned"}
+    n_clusters, n_tasks : int
+    task_bytes : int
+        The memory that the largest task needs.
+    scratch_bytes : int
+    """
+
+    strategy: str
+    n_clusters: int
+    n_tasks: int
+    task_bytes: int
+    scratch_bytes: int
+    _lines: tuple[tuple[str, str], ...]
+
+    def __str__(self) -> str:
+        return "\n".join(f"{label:<11}{text}" for label, text in self._lines)
+
+    __repr__ = __str__
+
+
+def linked_coverages(function: SetFunction) -> list[Coverage]:
+    return [
+        coverage
+        for coverage in function._coverages()
+        if isinstance(similarity := coverage._similarity, Vectors)
+        and not (similarity.separate and similarity.n_represented <= THIN_ROWS)
+    ]
+
+
+def is_small(function: SetFunction, problem: Problem) -> bool:
+    n = function.n_items
+    cost = function._cost(n, n, problem.expected_picks())
+    if not function._inputs() and not cost.seconds:
+        return True
+    held = sum(source.nbytes for source in function._inputs())
+    return (
+        cost.n_bytes <= EXACT_BYTES and cost.seconds <= EXACT_SECONDS and held <= EXACT_INPUT_BYTES
+    )
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The sizes of a partitioned job."""
+
+    function: SetFunction
+    n_held: int
+    task_memory: int
+
+    @property
+    def linked(self) -> bool:
+        return bool(linked_coverages(self.function))
+
+    @property
+    def merge_bytes(self) -> float:
+        return min(MERGE_BYTES, 0.8 * self.task_memory)
+
+    @property
+    def row_bytes(self) -> int:
+        return row_bytes(dict(enumerate(self.function._inputs())))
+
+    @property
+    def group_rows(self) -> int:
+        return group_rows(dict(enumerate(self.function._inputs())))
+
+    @property
+    def part_rows(self) -> int:
+        return CLUSTER_ROWS if self.linked else RANDOM_PART_ROWS
+
+    def n_candidates(self, n_picks: int) -> int:
+        return min(self.function.n_items, max(CANDIDATES_PER_PICK * n_picks, FEWEST_CANDIDATES))
+
+    def levels(self, n_picks: int, n_nominees: int) -> list[Level]:
+        """Coarse to fine. Each level's reach suits its spacing of picks, as no one reach can."""
+        if not self.linked:
+            return [self._unlinked_level(n_picks, n_nominees)]
+        counts = [n_picks]
+        while counts[-1] > _DENSE_PICKS:
+            counts.append(math.ceil(counts[-1] / LEVEL_RATIO))
+        return [self.linked_level(count, n_nominees, count == n_picks) for count in counts[::-1]]
+
+    def linked_level(self, n_picks: int, n_nominees: int, last: bool) -> Level:
+        function, n_chosen = self.function, n_picks + self.n_held
+        represented = [c._similarity.n_represented for c in linked_coverages(function)]
+        n_candidates = min(n_nominees, self.n_candidates(n_picks))
+        if n_picks <= _DENSE_PICKS and n_chosen * COARSE_ITEMS_PER_PICK <= SAMPLE_ROWS:
+            n_items = SAMPLE_ROWS if last else FEWEST_COARSE_ITEMS // 2
+            n_candidates = min(n_candidates, FEWEST_CANDIDATES)
+            return self._fit_sample(n_picks, n_candidates, min(n_items, max(represented)))
+        n_items = max(COARSE_ITEMS_PER_PICK * n_chosen, FEWEST_COARSE_ITEMS)
+        n_neighbors = math.ceil(REACH * n_candidates / max(n_picks, 1))
+        if last:
+            n_items, n_candidates = max(ITEMS_PER_PICK * n_chosen, FEWEST_ITEMS), n_nominees
+        n_neighbors = max(1, min(max(n_neighbors, 16), n_candidates, 512))
+        n_bytes = sum(
+            (n if 2 * n_items > n else n_items) * (_EDGE_BYTES * (n_neighbors + 1) + _ITEM_BYTES)
+            for n in represented
+        )
+        # Terms without a link cost what they would on the candidates and a sample.
+        sample = min(SAMPLE_ROWS // 4, function.n_items) if function._surveyed() else 0
+        if len(function._inputs()) > 1 or sample:
+            n_bytes += int(function._cost(n_candidates + self.n_held, 0, n_chosen).n_bytes) // 3
+        n_regions = math.ceil(n_bytes / self.merge_bytes)
+        return Level(n_picks, n_candidates, n_items, n_neighbors, n_regions, n_bytes // n_regions)
+
+    def _unlinked_level(self, n_picks: int, n_nominees: int) -> Level:
+        return self._fit_sample(n_picks, n_nominees, min(self.function.n_items, 2 * SAMPLE_ROWS))
+
+    def _fit_sample(self, n_picks: int, n_candidates: int, n_items: int) -> Level:
+        """Fit a merge to memory: by a smaller sample if that helps, then by more rounds."""
+
+        def n_bytes(n_rounds: int) -> int:
+            in_scope = math.ceil(n_candidates / n_rounds) + self.n_held + n_picks * (n_rounds > 1)
+            cost = self.function._cost(in_scope, n_items, n_picks + self.n_held)
+            return int(cost.n_bytes) + in_scope * self.row_bytes
+
+        while n_items > SAMPLE_ROWS // 2 and n_bytes(1) > self.merge_bytes:
+            n_items = max(n_items * 3 // 4, SAMPLE_ROWS // 2)
+        n_rounds = 1
+        while n_bytes(n_rounds) > self.merge_bytes and n_rounds < min(n_picks, 64):
+            if n_bytes(2 * n_rounds) > 0.9 * n_bytes(n_rounds):
+                break
+            n_rounds *= 2
+        return Level(n_picks, n_candidates, n_items, 0, n_rounds, n_bytes(n_rounds))
+
+    def nominees_per_part(self, n_picks: int, n_items: int) -> float:
+        """The share of `n_items` to nominate, before the limit of `n_picks` per part."""
+        share = max(CANDIDATES_PER_PICK * n_picks, FEWEST_CANDIDATES) / n_items
+        return min(1, share if self.linked else max(share, 1 / CANDIDATES_PER_PICK))
+
+    def needs_thinning(self, n_picks: int, n_nominees: int) -> bool:
+        """Whether unlinked nominees should compete again, in parts, before the merge."""
+        if self.linked or n_nominees <= 1.5 * self.n_candidates(n_picks):
+            return False
+        cost = self.function._cost(n_nominees, SAMPLE_ROWS, n_picks + self.n_held)
+        return cost.seconds > EXACT_SECONDS or cost.n_bytes > self.merge_bytes
+
+    def expected_nominees(self, n_picks: int) -> int:
+        count = self.function.n_items
+        for round_ in range(8):
+            if round_ and not self.needs_thinning(n_picks, count):
+                break
+            share = self.nominees_per_part(n_picks, count)
+            count = math.ceil(count * min(share, max(n_picks, 1) / min(self.part_rows, count)))
+        return count
+
+
+def exact_plan(function: SetFunction, problem: Problem) -> Plan:
+    n = function.n_items
+    cost = function._cost(n, n, problem.expected_picks())
+    n_bytes = int(cost.n_bytes + cost.given_bytes)
+    lines = (
+        _job_line(function, problem),
+        ("strategy", "exact: greedy on the whole function, in this process; no tasks or scratch"),
+        ("memory", format_bytes(n_bytes)),
+    )
+    return Plan("exact", 1, 0, n_bytes, 0, lines)
+
+
+def partitioned_plan(sizes: Sizes, problem: Problem, partition: str, clusters: list[int]) -> Plan:
+    """`clusters` holds the sizes of a separable function's clusters, and is otherwise empty."""
+    function, n_picks, n = sizes.function, problem.expected_picks(), problem.n_items
+    sources = dict(enumerate(function._inputs()))
+    n_blocks = len(block_spans(sources, sizes.task_memory)) if sources else 1
+    n_groups = math.ceil(n / sizes.group_rows)
+    n_clusters = len(clusters) or math.ceil(n / sizes.part_rows)
+    n_tasks, scratch_bytes = 2 * n_blocks + 1 + n_groups, n * sizes.row_bytes
+    scratch_bytes += sum(source.nbytes for source in sources.values() if source.url is None)
+    task_bytes = 3 * min(n, 3 * sizes.group_rows) * sizes.row_bytes
+    steps = []
+    if clusters:
+        exact = [size for size in clusters if fits_one_task(sizes, size, n_picks)]
+        largest = max(exact, default=0)
+        task_bytes += int(function._cluster_cost(largest, min(largest, n_picks)).n_bytes)
+        steps.append(("merge", f"by gain; {len(exact):,} clusters exact"))
+        if len(exact) < len(clusters):
+            steps.append(
+                ("", f"{len(clusters) - len(exact):,} too large for that are approximated")
+            )
+    else:
+        part = min(n, 2 * sizes.part_rows)
+        task_bytes += int(function._cost(part, min(part, 2048), min(n_picks, part // 8)).n_bytes)
+        n_nominees = sizes.expected_nominees(n_picks)
+        scratch_bytes += 2 * n_nominees * sizes.row_bytes
+        steps.append(("nominate", f"about {n_nominees:,} candidates"))
+        for level in sizes.levels(n_picks, n_nominees):
+            steps.append(("merge", _describe(level, n)))
+            task_bytes = max(task_bytes, level.n_bytes)
+            n_tasks += level.n_regions
+            if level.n_neighbors:
+                n_tasks += 3 + math.ceil(min(level.n_items, n) / sizes.group_rows)
+                n_tasks += level.n_candidates // 32768
+                scratch_bytes += level.n_regions * level.n_bytes // 2
+    if task_bytes > sizes.task_memory:
+        raise ValueError(
+            f"a task of this job needs {format_bytes(task_bytes)} of memory, but each has "
+            f"{format_bytes(sizes.task_memory)} (half of its thread's share); give the workers "
+            "more memory or fewer threads, or lower the budget"
+        )
+    lines = (
+        _job_line(function, problem),
+        ("strategy", "partitioned"),
+        ("partition", f"{partition}: about {n_clusters:,} clusters in {n_groups:,} groups"),
+        *steps,
+        ("tasks", f"about {n_tasks:,}"),
+        ("memory", f"{format_bytes(task_bytes)} per task, of {format_bytes(sizes.task_memory)}"),
+        ("scratch", format_bytes(scratch_bytes)),
+    )
+    return Plan("partitioned", n_clusters, n_tasks, task_bytes, scratch_bytes, lines)
+
+
+def fits_one_task(sizes: Sizes, cluster_size: int, n_picks: int) -> bool:
+    """Whether one cluster of a separable function can be solved exactly."""
+    cost = sizes.function._cluster_cost(cluster_size, min(cluster_size, n_picks))
+    room = (
+        sizes.task_memory - 3 * min(sizes.function.n_items, 3 * sizes.group_rows) * sizes.row_bytes
+    )
+    return cost.n_bytes <= min(LARGEST_CLUSTER_BYTES, room) or sizes.function._by_index()
+
+
+def _job_line(function: SetFunction, problem: Problem) -> tuple[str, str]:
+    goal = f"about {problem.expected_picks():,} picks"
+    if problem.target is not None:
+        goal = f"target {problem.target:g}, at first with {goal}"
+    elif problem.costs is None:
+        goal = goal.removeprefix("about ")
+    return "job", f"{function._name} on {function.n_items:,} items, {goal}"
+
+
+def _describe(level: Level, n_items: int) -> str:
+    text = f"to {level.n_picks:,} picks from {level.n_candidates:,} candidates"
+    if level.n_neighbors:
+        text += f", {min(level.n_items, n_items):,} items linked to {level.n_neighbors} each"
+    return text + (f", in {level.n_regions} parts" if level.n_regions > 1 else "")

@@ -1,0 +1,72 @@
+"""The candidates of a job, and where in scratch their rows are."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dsubmod.data import Rows
+from dsubmod.kernels.partition import Group, Part, PartStore, Piece
+
+
+class Nominees(NamedTuple):
+    piece: Piece
+    group: int  # the ground group that they come from, or -1
+    items: np.ndarray
+    scores: np.ndarray  # gain per cost within their cluster
+
+
+class Batch(NamedTuple):
+    """Ascending items, and pieces that hold their rows among others."""
+
+    items: np.ndarray
+    pieces: Group
+
+    def read(self, store: PartStore) -> Part:
+        return store.pick(self.pieces, self.items)
+
+    def rows_in(self, store: PartStore, slot: int) -> tuple[np.ndarray, Rows]:
+        return self.items, self.read(store.only(slot)).rows[slot]
+
+
+@dataclass(frozen=True)
+class Pool:
+    """The arrays run over the ascending items; `homes` are positions in `pieces`."""
+
+    pieces: list[Piece]
+    items: np.ndarray
+    scores: np.ndarray
+    homes: np.ndarray
+    groups: np.ndarray
+
+    @classmethod
+    def of(cls, lists: Sequence[Nominees]) -> Pool:
+        """Of an item that is listed twice, the first entry counts."""
+        counts = [len(nominees.items) for nominees in lists]
+        items, first = np.unique(np.concatenate([n.items for n in lists]), return_index=True)
+        homes = np.repeat(np.arange(len(lists)), counts)[first]
+        scores = np.concatenate([nominees.scores for nominees in lists])[first]
+        groups = np.array([nominees.group for nominees in lists])[homes]
+        return cls([nominees.piece for nominees in lists], items, scores, homes, groups)
+
+    def places(self, items: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.items, items)
+
+    def batch(self, items: np.ndarray) -> Batch:
+        homes = np.flatnonzero(np.bincount(self.homes[self.places(items)]))
+        return Batch(items, tuple(self.pieces[home] for home in homes))
+
+    def best(self, count: int, eligible: np.ndarray) -> np.ndarray:
+        """The `count` highest-scoring of the items that `eligible` marks, ascending."""
+        places = np.flatnonzero(eligible)
+        if count < len(places):
+            places = np.sort(places[np.argsort(-self.scores[places], kind="stable")[:count]])
+        return self.items[places]
+
+    def by_neighbourhood(self, items: np.ndarray, size: int) -> list[np.ndarray]:
+        """Positions in `items`, in ascending runs of at most `size` that lie near one another."""
+        order = np.argsort(self.groups[self.places(items)], kind="stable")
+        return [np.sort(run) for run in np.array_split(order, max(1, -(-len(items) // size)))]
