@@ -73,7 +73,7 @@ def count_labels(labels: np.ndarray, picks: np.ndarray) -> LabelShares:
         names.append(f"({n_others:,} more)")
         n_items = np.append(n_items, len(labels) - n_items.sum())
         n_picks = np.append(n_picks, len(picks) - n_picks.sum())
-    return LabelShares(names, n_items, n_picks, len(distinct), np.count_nonzero(after))
+    return LabelShares(names, n_items, n_picks, len(distinct), int(np.count_nonzero(after)))
 
 
 def label_names(labels: np.ndarray) -> list[str]:
@@ -88,8 +88,8 @@ def measure_coverage(
     rows = metric.prepare(ground.take(np.concatenate([items, picks, random])))
     sample, first_random = rows[: len(items)], len(items) + len(picks)
     nearest, distances = _nearest(metric, sample, rows[len(items) : first_random])
-    random_distances = _nearest(metric, sample, rows[first_random:])[1] if len(random) else []
-    return Coverage(items, picks[nearest], distances, np.asarray(random_distances))
+    to_random = _nearest(metric, sample, rows[first_random:])[1] if len(random) else np.empty(0)
+    return Coverage(items, picks[nearest], distances, to_random)
 
 
 def project(ground: GroundSet, metric: Metric, picks: np.ndarray, seed: int) -> Projection:

@@ -78,9 +78,11 @@ def draw_map(
         handles.append(ax.scatter([], [], s=30, color=plain, linewidths=0))
         names.append("other labels" if labelled else "items")
     area = np.clip(60_000 / len(items), 7, 36)
-    ax.scatter(*items.T, s=area, c=list(colours), alpha=0.45, linewidths=0, rasterized=True)
+    x, y = items.T
+    ax.scatter(x, y, s=area, c=list(colours), alpha=0.45, linewidths=0, rasterized=True)
     colour = INK if labelled else PICKED
-    handles.append(ax.scatter(*picks.T, s=26, color=colour, edgecolors="white", linewidths=0.7))
+    x, y = picks.T
+    handles.append(ax.scatter(x, y, s=26, color=colour, edgecolors="white", linewidths=0.7))
     names.append("picks")
     ax.set(xticks=[], yticks=[], xlabel="first component", ylabel="second component")
     legend = ax.legend(handles, [""] * len(names), frameon=False, loc="upper left")
