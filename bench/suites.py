@@ -10,7 +10,7 @@ from bench import judge
 from bench.datasets import Dataset, cached
 from bench.jobs.functions import CASES
 from bench.measure import Bench, Run
-from bench.results import Result
+from bench.results import Figure, Result
 
 SUITES = {
     "startup": "whole processes that do almost nothing",
@@ -333,7 +333,10 @@ def _product_rate(data: Dataset, product_size: int, bench: Bench, result: Result
     result.job = f"{budget:,} of {data.name} ({data.n_features} dimensions), from Zarr, on threads"
     run = _judged(bench.ours("ours.select", data=data.zarr(), budget=budget), data)
     blas = bench.ours("ours.matrix_product", label="NumPy product", once=True, size=product_size)
-    result.runs += [run, blas]
+    gflop = bench.ours("ours.count_products", once=True, data=data.zarr(), budget=budget).facts
+    result.runs += [run.noting(**gflop), blas]
+    share = gflop["gflop"] / run.seconds / blas.facts["gflops"]
+    result.figures.append(Figure("share of NumPy's product rate, over the whole job", share))
 
 
 def _growth(data: Dataset, bench: Bench, result: Result) -> None:

@@ -3,6 +3,7 @@
 import os
 import timeit
 from importlib import import_module
+from pkgutil import iter_modules
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,10 @@ def import_everything() -> None:
     """Load what dsubmod imports on first use, as the peers' imports are not timed either."""
     for module in ("dask.threaded", "scipy.linalg", "scipy.sparse", "scipy.sparse.linalg"):
         import_module(module)
-    dsubmod.select(np.eye(4), 2)
+    for package in ("dsubmod.functions", "dsubmod.kernels", "dsubmod.scale"):
+        for found in iter_modules(import_module(package).__path__):
+            import_module(f"{package}.{found.name}")
+    dsubmod.FacilityLocation(np.eye(4)).maximize(2)
 
 
 def record_selection(record: Record, selection: Any) -> None:
@@ -82,6 +86,39 @@ def given_kernel(record: Record, data: str, budget: int) -> None:
     with record.timed():
         selection = dsubmod.FacilityLocation(kernel=kernel).maximize(budget)
     record_selection(record, selection)
+
+
+def count_products(record: Record, data: str, budget: int) -> None:
+    """Count the floating-point operations of the similarity products in a selection."""
+    from dsubmod.core import PANEL, _products
+
+    multiply_adds: list[int] = []  # appended to from several threads
+    fill_kernel = _products.fill_kernel
+
+    def counting_fill(rows: np.ndarray, columns: np.ndarray, *others: Any) -> None:
+        multiply_adds.append(rows.size * len(columns))
+        fill_kernel(rows, columns, *others)
+
+    class CountingTopK(_products.TopK):
+        def __init__(self, queries: np.ndarray, *others: Any) -> None:
+            super().__init__(queries, *others)
+            self.n_queries = len(queries)
+
+        def scan(self, panels: np.ndarray, *others: Any) -> None:
+            multiply_adds.append(self.n_queries * panels.size)
+            super().scan(panels, *others)
+
+        def scan_cells(self, panels: np.ndarray, *others: Any) -> None:
+            _, _, cell_starts, probes, first_cell = others
+            sizes, cells = np.diff(cell_starts), probes - first_cell
+            n_panels = sizes[cells[(cells >= 0) & (cells < len(sizes))]].sum()
+            multiply_adds.append(int(n_panels) * PANEL * panels.shape[1])
+            super().scan_cells(panels, *others)
+
+    _products.fill_kernel, _products.TopK = counting_fill, CountingTopK
+    with record.timed():
+        dsubmod.select(data, budget)
+    record.facts["gflop"] = 2 * sum(multiply_adds) / 1e9
 
 
 def matrix_product(record: Record, size: int) -> None:
