@@ -251,6 +251,7 @@ cdef class Greedy:
     cdef int pick_all(self) except -1 nogil:
         cdef Py_ssize_t item
         cdef double gain, sample_size = self.sample_size
+        cdef bint too_low
         while self.limits.spent < self.pause and self.n_picks < self.max_picks:
             self.limits.closing |= self.missing <= 0
             if self.limits.closing and self.limits.n_owed == 0:
@@ -258,11 +259,12 @@ cdef class Greedy:
             item = self.best_lazily() if self.lazy else self.best_eagerly()
             if item < 0 or self.singular_item >= 0:
                 break
-            if self.scores[item] < self.min_score and not self.limits.closing:
-                if 0 < self.sample_size < INFINITY:
-                    self.sample_size = INFINITY  # an unlucky sample must not end the run
-                else:
-                    self.limits.closing = True
+            too_low = self.scores[item] < self.min_score and not self.limits.closing
+            if (too_low or self.scores[item] == -INFINITY) and 0 < self.sample_size < INFINITY:
+                self.sample_size = INFINITY  # an unlucky sample must not end the run
+                continue
+            if too_low:
+                self.limits.closing = True
                 continue
             gain = self.objective.gain_of(item) if self.per_cost else self.scores[item]
             if gain == -INFINITY:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 from dsubmod import core
@@ -40,8 +41,8 @@ class DisparitySum(Disparity):
     The distance is ``1 - cos``, the euclidean distance, or ``1 - kernel``.
     """
 
-    @property
-    def monotone(self) -> bool:  # type: ignore[override]
+    @cached_property
+    def monotone(self) -> bool:
         return not self._by_index()  # a given similarity above 1 is a negative distance
 
     def _objective(self, scope: Scope) -> core.Objective:
@@ -51,7 +52,7 @@ class DisparitySum(Disparity):
 class DisparityMin(Disparity):
     """The least distance between two picks, or 0 with fewer. Neither monotone nor submodular.
 
-    Greedy on it is farthest-first traversal. Distances are those of `DisparitySum`.
+    Greedy from no initial items is farthest-first traversal. Distances are those of `DisparitySum`.
     """
 
     def _objective(self, scope: Scope) -> core.Objective:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
 from collections.abc import Set as AbstractSet
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dsubmod import core
 from dsubmod.data import GroundSet, Rows, open_ground_set, resolve_items
+from dsubmod.data.opening import is_paths
 from dsubmod.functions.base import Compiled, Cost
 from dsubmod.functions.scope import Scope
-from dsubmod.functions.values import numbers
+from dsubmod.functions.values import is_empty, numbers
 from dsubmod.kernels.checks import check_choice, check_number
 
 CONCAVE = {"sqrt": core.SQRT, "log": core.LOG, "inverse": core.INVERSE}
@@ -52,55 +54,56 @@ class FeatureFunction(Compiled):
             data = self._from_lists(data, weights)
         self._ground = open_ground_set(data)
         count = self._ground.n_features
+        self.n_items, self._listed = self._ground.n_items, lists
         if weights is None:
             weights = np.ones(count)
         elif isinstance(weights, Mapping):
             given, weights = weights, np.ones(count)
-            for concept, weight in given.items():
-                weights[self._columns([concept], "weights")] = check_number("weights", weight, 0)
+            for concept, column in self._columns(given, "weights").items():
+                weights[column] = check_number(f"weights[{concept!r}]", given[concept], 0)
         elif self._concepts is not None:
             raise TypeError("weights must be a dict by concept when the concepts are not numbers")
         self._feature_weights = numbers("weights", weights, None, count, "non-negative")
-
-    @property
-    def n_items(self) -> int:  # type: ignore[override]
-        return self._ground.n_items
 
     def _from_lists(self, data: Any, weights: Any) -> Rows:
         """CSR from a collection of concepts, or a dict of their values, per item."""
         import scipy.sparse
 
-        concepts, values, starts = [], [], [0]
-        for row, entry in enumerate(data):
-            if isinstance(entry, str | bytes) or not isinstance(entry, Iterable):
-                raise TypeError(f"data: row {row} must be a collection of concepts, not {entry!r}")
-            held = entry if isinstance(entry, Mapping) else dict.fromkeys(entry, 1)
-            concepts.extend(held)
-            values.extend(held.values())
-            starts.append(len(concepts))
-        columns = np.array(concepts) if all(map(_is_integer, concepts)) else None
-        if columns is None or (len(columns) and not 0 <= columns.min() <= columns.max() < 1 << 24):
-            if columns is not None and columns.min() < 0:
-                row = np.searchsorted(starts, columns.argmin(), side="right") - 1
-                raise ValueError(f"data: row {row} lists concept {columns.min()}; number from 0")
+        concepts, values, starts = _flatten(data)
+        numbered = all(issubclass(kind, int | np.integer) for kind in set(map(type, concepts)))
+        if numbered and (least := min(concepts, default=0)) < 0:
+            row = _row_of(concepts.index(least), starts)
+            raise ValueError(f"data: row {row} lists concept {least}; number from 0")
+        if not numbered or max(concepts, default=0) >= 1 << 24:
             # Sorted, since a set's order changes from process to process.
             self._concepts = {name: at for at, name in enumerate(sorted(set(concepts), key=repr))}
-            columns = np.array([self._concepts[concept] for concept in concepts])
-        columns = columns.astype(np.int64)
+            concepts = [self._concepts[concept] for concept in concepts]
+        columns = np.array(concepts, np.int64)
         width = int(columns.max(initial=0)) + 1
-        if weights is not None and not isinstance(weights, Mapping):
+        if hasattr(weights, "__len__") and not isinstance(weights, Mapping):
             width = max(width, len(weights))
-        arrays = (np.array(values, np.float32), columns, starts)
+        arrays = (np.array(values, np.float64), columns, starts)
         return scipy.sparse.csr_array(arrays, shape=(len(starts) - 1, width))
 
-    def _columns(self, concepts: Any, name: str) -> np.ndarray:
+    def _columns(self, concepts: Any, name: str) -> dict[Hashable, int]:
+        """The columns of those concepts that have one. A vocabulary may exceed the items' lists."""
+        count = self._ground.n_features
+        if not self._listed or getattr(concepts, "dtype", None) == np.bool_:
+            return {at: at for at in resolve_items(concepts, None, count, name).tolist()}
+        single = isinstance(concepts, str) or not isinstance(concepts, Iterable)
+        concepts = [concepts] if single else list(concepts)
+        if not all(isinstance(concept, Hashable) for concept in concepts):
+            raise TypeError(f"{name} must be one flat collection of concepts, or a 2-D array")
         if self._concepts is None:
-            return resolve_items(concepts, None, self._ground.n_features, name)
-        concepts = [concepts] if isinstance(concepts, str) else list(concepts)
-        for concept in concepts:
-            if concept not in self._concepts:
-                raise ValueError(f"{name}: no item has the concept {concept!r}; leave it out")
-        return np.array([self._concepts[concept] for concept in concepts], np.int64)
+            indices = resolve_items(concepts, None, 1 << 62, name).tolist()
+            return {at: at for at in indices if at < count}
+        known = {word: self._concepts[word] for word in concepts if word in self._concepts}
+        if concepts and not known:
+            raise ValueError(
+                f"{name}: no item has {concepts[0]!r} or any other of these concepts; spell them "
+                "as in the data, or leave them out"
+            )
+        return known
 
     def _rows(self, scope: Scope) -> Rows:
         rows = scope.rows(self._ground)
@@ -108,7 +111,7 @@ class FeatureFunction(Compiled):
         values = rows.reshape(-1) if dense else rows.data
         if values.min(initial=0) < 0 or values.max(initial=0) > self._largest:
             at = int(np.argmax((values < 0) | (values > self._largest)))
-            row = at // rows.shape[1] if dense else np.searchsorted(rows.indptr, at, "right") - 1
+            row = at // rows.shape[1] if dense else _row_of(at, rows.indptr)
             raise ValueError(
                 f"data: row {scope.indices(self.n_items)[row]} holds {values[at]:g}, but "
                 f"{self._name} needs {self._wanted} values; rescale or clip them"
@@ -126,8 +129,40 @@ class FeatureFunction(Compiled):
         return [self._ground]
 
 
-def _is_integer(value: Any) -> bool:
-    return isinstance(value, int | np.integer)
+def _flatten(data: Any) -> tuple[list[Any], list[Any], list[int]]:
+    """All items' concepts and their values end to end, and where each item's start."""
+    concepts: list[Any] = []
+    values: list[Any] = []
+    starts = [0]
+    for row, entry in enumerate(data):
+        try:
+            if isinstance(entry, str | bytes):
+                raise TypeError
+            held = entry if isinstance(entry, Mapping) else dict.fromkeys(entry, 1)
+        except TypeError:
+            raise TypeError(
+                f"data: row {row} must be a flat collection of concepts, not {entry!r:.40}"
+            ) from None
+        concepts.extend(held)
+        values.extend(held.values())
+        starts.append(len(concepts))
+    # Floats and flags are almost surely the entries of a matrix, which would be misread.
+    for kind in set(map(type, concepts)):
+        if issubclass(kind, float | np.floating | bool | np.bool_):
+            at = next(at for at, concept in enumerate(concepts) if type(concept) is kind)
+            raise TypeError(
+                f"data: row {_row_of(at, starts)} lists {concepts[at]} as a concept; name concepts "
+                "by integers or words, or give a matrix as an array with rows of one length"
+            )
+    for kind in set(map(type, values)):
+        if not issubclass(kind, Real | np.bool_):
+            at = next(at for at, value in enumerate(values) if type(value) is kind)
+            raise TypeError(f"data: row {_row_of(at, starts)} holds {values[at]!r}, not a number")
+    return concepts, values, starts
+
+
+def _row_of(entry: int, starts: Any) -> int:
+    return int(np.searchsorted(starts, entry, side="right")) - 1
 
 
 def _holds_lists(data: Any, plain_lists: bool) -> bool:
@@ -135,10 +170,13 @@ def _holds_lists(data: Any, plain_lists: bool) -> bool:
     is_series = getattr(data, "ndim", None) == 1 and getattr(data, "dtype", None) == np.dtype("O")
     if not (isinstance(data, list | tuple) or is_series) or not len(data):
         return False
-    if is_series or any(isinstance(row, AbstractSet | Mapping) for row in data):
+    if any(isinstance(row, AbstractSet | Mapping) for row in data):
         return True
-    sized = all(hasattr(row, "__len__") for row in data)
-    return plain_lists or (sized and len(set(map(len, data))) > 1)
+    data = list(data)
+    if not all(isinstance(row, list | tuple | np.ndarray) for row in data):
+        return plain_lists and not is_paths(data)
+    words = len(data[0]) > 0 and isinstance(data[0][0], str)
+    return plain_lists or words or len(set(map(len, data))) > 1
 
 
 class Cover(FeatureFunction):
@@ -148,14 +186,14 @@ class Cover(FeatureFunction):
         super().__init__(data, weights, lists)
         if query is not None:
             self._feature_weights *= self._covered(query, "query")
-        if private is not None:
+        if private is not None and not is_empty(private):
             self._feature_weights *= 1 - self._covered(private, "private")
 
     def _covered(self, concepts: Any, name: str) -> np.ndarray:
         """The probability that a query or private set covers each concept."""
         covered = np.zeros(self._ground.n_features)
         if len(getattr(concepts, "shape", ())) != 2:
-            covered[self._columns(concepts, name)] = 1
+            covered[list(self._columns(concepts, name).values())] = 1
             return covered
         source = open_ground_set(concepts, name)
         rows = source.read(0, source.n_items)
@@ -183,7 +221,7 @@ class SetCover(Cover):
     ----------
     data : matrix, or a list with a collection of concepts per item
         In a matrix, a positive entry means that the row's item covers the column's concept.
-        Nested Python lists are read as lists of concepts, which may be numbers or names.
+        Nested Python lists are read as lists of concepts, which may be integers or names.
     weights : array, or dict by concept, optional
     query, private : concepts, or a matrix like `data`, optional
         Count only the concepts in `query`, and none in `private`.

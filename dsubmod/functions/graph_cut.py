@@ -12,8 +12,9 @@ from dsubmod.functions.base import Cost
 from dsubmod.functions.kernel_function import KernelFunction
 from dsubmod.functions.reference import make_reference
 from dsubmod.functions.scope import Scope
-from dsubmod.functions.similarity import Table, Vectors, make_similarity
+from dsubmod.functions.similarity import Vectors, make_similarity
 from dsubmod.kernels.checks import check_number
+from dsubmod.kernels.metric import check_metric
 
 
 class GraphCut(KernelFunction):
@@ -24,8 +25,9 @@ class GraphCut(KernelFunction):
     that set. With `query` the function is ``2 lam`` times their similarities to the query, and
     nothing else: plain retrieval.
 
-    Submodular unless similarities can be negative, and then monotone for ``lam <= 0.5``. The
-    other arguments are those of `FacilityLocation`; the kernels have a row per candidate.
+    Submodular if no similarity can be negative, and if they are symmetric too, monotone for
+    ``lam <= 0.5``. The other arguments are those of `FacilityLocation`; `query_kernel` and
+    `private_kernel` have a row per candidate.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class GraphCut(KernelFunction):
     ) -> None:
         self._lam, self._nu = check_number("lam", lam, 0), check_number("nu", nu, 0)
         if data is None and kernel is None and query_kernel is not None:
+            check_metric(metric, gamma)
             data, metric, gamma = query_kernel, "dot", None  # it only has to count the items
         super().__init__(make_similarity(data, metric, gamma, kernel, n_neighbors, represented))
         space = self._similarity.vectors
@@ -54,20 +57,18 @@ class GraphCut(KernelFunction):
         self._modular = self._query is not None
 
     @cached_property
-    def submodular(self) -> bool:  # type: ignore[override]
+    def submodular(self) -> bool:
         return self._modular or self._lam == 0 or not self._similarity.signed
 
     @cached_property
-    def monotone(self) -> bool:  # type: ignore[override]
+    def monotone(self) -> bool:
         similarity = self._similarity
         if self._query is not None:
             return self._query.space is not None and not self._query.space.signed
         if similarity.signed or self._lam > 0.5 or self._private is not None:
             return False
-        if isinstance(similarity, Table):  # an item's row of the kernel may outweigh its column
-            columns, rows = similarity.matrix.sum(axis=0), similarity.matrix.sum(axis=1)
-            return bool(np.all(self._lam * (columns + rows) <= columns * (1 + 1e-6)))
-        return self._lam == 0 or not similarity.separate
+        # Without symmetry, an item's row of the kernel may outweigh its column.
+        return self._lam == 0 or similarity.symmetric
 
     def _objective(self, scope: Scope) -> core.Objective:
         if self._query is not None:
@@ -85,5 +86,5 @@ class GraphCut(KernelFunction):
         return cost + self._similarity.column_cost(n_candidates, n_picks)
 
     def _surveyed(self) -> list[Vectors]:
-        needed = self._query is None and isinstance(self._similarity, Vectors)
-        return [self._similarity] if needed else []  # type: ignore[list-item]
+        similarity = self._similarity
+        return [similarity] if self._query is None and isinstance(similarity, Vectors) else []

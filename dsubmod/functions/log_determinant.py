@@ -72,9 +72,9 @@ class LogDeterminant(KernelFunction):
         self.submodular = self._query is None
         definite = isinstance(self._similarity, Vectors) and query_kernel is private_kernel is None
         if self._query is None:
-            self.monotone = definite and self._ridge >= 1 and (private is None or self._nu <= 1)
+            self.monotone = definite and self._ridge >= 1 and (self._private is None or nu <= 1)
         else:
-            self.monotone = definite and self._eta <= 1 and (private is None or eta == nu == 1)
+            self.monotone = definite and self._eta <= 1 and (self._private is None or eta == nu == 1)
 
     def _block(self, name: str, left: Reference, right: Reference) -> np.ndarray:
         given = self._blocks[name]

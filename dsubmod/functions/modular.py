@@ -30,10 +30,7 @@ class Modular(Compiled):
         self._ground = ground = None if data is None else open_ground_set(data)
         values = numbers("scores", scores, ground, None if ground is None else ground.n_items)
         self._scores, self.monotone = as_input("scores", values), bool((values >= 0).all())
-
-    @property
-    def n_items(self) -> int:  # type: ignore[override]
-        return self._scores.n_items
+        self.n_items = len(values)
 
     def _objective(self, scope: Scope) -> core.Objective:
         return core.Modular(scope.rows(self._scores, np.float64).reshape(-1))

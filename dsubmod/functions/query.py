@@ -41,10 +41,7 @@ class QueryFunction(Compiled):
         if reference is None:
             raise ValueError(f"{self._name} needs query=, or its similarities as query_kernel=")
         self._query = reference
-
-    @property
-    def n_items(self) -> int:  # type: ignore[override]
-        return self._inputs()[0].n_items
+        self.n_items = self._inputs()[0].n_items
 
     def _parts(self, kernel: np.ndarray) -> tuple[core.Objective, np.ndarray]:
         """The query's side as an objective, and each candidate's relevance."""

@@ -66,7 +66,8 @@ def make_quotas(groups: Any, quotas: Any, ground: GroundSet | None, n_items: int
                 "quotas must be 'proportional', 'equal', or a dict from label to a count or "
                 f"(min, max), not {type(quotas).__name__}"
             )
-        rule = check_choice("quotas", quotas or "proportional", ("proportional", "equal"))
+        rule = "proportional" if quotas is None else quotas
+        check_choice("quotas", rule, ("proportional", "equal"))
         return Quotas(labels, codes, minimums, maximums, rule)
 
     # Commands and workflow files can only write a label as text.

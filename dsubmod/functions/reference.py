@@ -11,6 +11,7 @@ from dsubmod.data import GroundSet, Rows, open_ground_set
 from dsubmod.functions.base import Cost, Node
 from dsubmod.functions.scope import Scope
 from dsubmod.functions.similarity import Vectors
+from dsubmod.functions.values import is_empty
 from dsubmod.kernels.dense import dense_kernel
 
 
@@ -28,7 +29,7 @@ def make_reference(
                 f"vector, not the shape {(table.n_items, table.n_features)}; try its transpose"
             )
         return Reference(table.n_features, table=table)
-    if vectors is None:
+    if vectors is None or (name == "private" and is_empty(vectors)):  # nothing is held yet
         return None
     if space is None:
         raise ValueError(f"{name}= needs the data; with kernel= alone, give {name}_kernel=")
@@ -67,9 +68,11 @@ class Reference(Node):
         kernel = scope.rows(self.inputs()[0])
         return kernel if isinstance(kernel, np.ndarray) else kernel.toarray()
 
-    def best(self, scope: Scope, represented: bool = False) -> np.ndarray:
-        """Each item's highest similarity to this set, and at least 0."""
-        return self._reduce(scope, represented, lambda kernel: kernel.max(axis=1, initial=0))
+    def best(self, scope: Scope, represented: bool = False, scale: float = 1.0) -> np.ndarray:
+        """Each item's highest similarity to this set, and at least 0, times `scale`."""
+        best = self._reduce(scope, represented, lambda kernel: kernel.max(axis=1, initial=0))
+        with np.errstate(over="ignore"):
+            return np.minimum(np.float64(scale) * best, 3e38).astype(np.float32)
 
     def totals(self, scope: Scope) -> np.ndarray:
         return self._reduce(scope, False, lambda kernel: kernel.sum(axis=1, dtype=np.float64))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,7 @@ class Similarity(Node):
     separate: bool  # the represented items are not the candidates
     sparse: bool
     signed: bool  # may be negative
+    symmetric: bool  # known to be
 
     def inputs(self) -> list[GroundSet]:
         return []
@@ -107,18 +109,12 @@ class Vectors(Similarity):
         self.ground, self.name, self._gamma = ground, metric, gamma
         self.separate, self.signed = represented is not None, metric == "dot"
         self.others = ground if represented is None else self.open_alike(represented, "represented")
+        self.n_items, self.n_represented = ground.n_items, self.others.n_items
+        self.symmetric = not self.separate
 
     @property
     def vectors(self) -> Vectors:  # type: ignore[override]
         return self
-
-    @property
-    def n_items(self) -> int:  # type: ignore[override]
-        return self.ground.n_items
-
-    @property
-    def n_represented(self) -> int:  # type: ignore[override]
-        return self.others.n_items
 
     @cached_property
     def metric(self) -> Metric:
@@ -131,8 +127,10 @@ class Vectors(Similarity):
 
     def open_alike(self, vectors: Any, name: str) -> GroundSet:
         """Further vectors in the data's space; one may be given as a 1-D array."""
-        if isinstance(vectors, np.ndarray | list | tuple) and np.shape(vectors[:1]) == (1,):
-            vectors = np.asarray(vectors)[None]
+        if isinstance(vectors, list | tuple) and vectors and isinstance(vectors[0], Real):
+            vectors = [vectors]
+        elif getattr(vectors, "ndim", None) == 1:
+            vectors = _as_rows(vectors)
         other = open_ground_set(vectors, name)
         if other.n_features != self.ground.n_features:
             raise ValueError(
@@ -160,7 +158,11 @@ class Vectors(Similarity):
         return scope.cached(("kernel", id(self)), build) if represented is scope else build()
 
     def map_kernel(
-        self, scope: Scope, represented: Scope, reduce: Callable[[Any, Scope], Any]
+        self,
+        scope: Scope,
+        represented: Scope,
+        reduce: Callable[[Any, Scope], Any],
+        distance: bool = False,
     ) -> list[Any]:
         # A block's rows and kernel go when it is done, and the candidates' rows are read once.
         candidates, metric = self.prepared(scope), self.metric
@@ -169,7 +171,8 @@ class Vectors(Similarity):
 
         def run(start: int) -> Any:
             block = represented.subset(np.arange(start, min(start + size, count)))
-            return reduce(dense_kernel(metric, candidates, self.prepared(block, True)), block)
+            rows = self.prepared(block, True)
+            return reduce(dense_kernel(metric, candidates, rows, distance=distance), block)
 
         return in_threads(run, range(0, max(count, 1), size))
 
@@ -223,7 +226,12 @@ class Vectors(Similarity):
         return self.totals(as_candidates, positive=True)
 
     def most_similar(self, scope: Scope, represented: Scope) -> np.ndarray:
-        return np.concatenate(self.map_kernel(scope, represented, lambda k, _: k.argmax(axis=0)))
+        # Far from every pick, the euclidean similarities all underflow to 0; distances do not.
+        distance = self.metric.euclidean
+        best = np.argmin if distance else np.argmax
+        return np.concatenate(
+            self.map_kernel(scope, represented, lambda kernel, _: best(kernel, axis=0), distance)
+        )
 
     def _row_bytes(self) -> float:
         return self.ground.nbytes / self.ground.n_items
@@ -242,6 +250,12 @@ class Vectors(Similarity):
     def totals_cost(self, n_candidates: int, n_represented: int) -> Cost:
         seconds = 0 if self.linear else self.kernel_cost(n_candidates, n_represented).seconds / 3
         return Cost(0, seconds)
+
+
+def _as_rows(vector: Any) -> Any:
+    """A 1-D array, tensor or Series of numbers as one row; a Series of vectors as it is."""
+    vector = vector.to_numpy() if hasattr(vector, "to_numpy") else vector
+    return vector.tolist() if vector.dtype == object else vector.reshape(1, -1)
 
 
 def _times(rows: Rows, vector: np.ndarray) -> np.ndarray:
@@ -273,24 +287,32 @@ class Table(Similarity):
         return matrix
 
     @cached_property
-    def n_items(self) -> int:  # type: ignore[override]
+    def n_items(self) -> int:
         return self.matrix.shape[1] if self.vectors is None else self.vectors.n_items
 
     @cached_property
-    def n_represented(self) -> int:  # type: ignore[override]
+    def n_represented(self) -> int:
         return self.matrix.shape[0]
 
     @cached_property
-    def separate(self) -> bool:  # type: ignore[override]
+    def separate(self) -> bool:
         return self.n_items != self.n_represented
 
     @cached_property
-    def sparse(self) -> bool:  # type: ignore[override]
+    def sparse(self) -> bool:
         return not isinstance(self.matrix, np.ndarray)
 
-    @property
-    def signed(self) -> bool:  # type: ignore[override]
+    @cached_property
+    def signed(self) -> bool:
         return bool((self.matrix.data if self.sparse else self.matrix).min(initial=0) < 0)
+
+    @cached_property
+    def symmetric(self) -> bool:
+        matrix = self.matrix
+        if self.separate or self.sparse:
+            return not self.separate and not (matrix != matrix.T).nnz
+        blocks = (slice(start, start + 256) for start in range(0, self.n_items, 256))
+        return all(np.array_equal(matrix[block], matrix[:, block].T) for block in blocks)
 
     def prepare(self, **options: Any) -> None:
         self.matrix  # noqa: B018 - read on first use
@@ -366,6 +388,7 @@ class Neighbors(Table):
     def __init__(self, vectors: Vectors, n_neighbors: int) -> None:
         self.vectors, self.n_neighbors = vectors, check_count("n_neighbors", n_neighbors, 1)
         self.separate, self.n_represented = vectors.separate, vectors.n_represented
+        self.signed, self.symmetric = vectors.signed, False  # asking must not build the kernel
 
     @cached_property
     def matrix(self) -> Any:

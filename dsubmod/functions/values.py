@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,14 @@ def per_item(name: str, values: Any, ground: GroundSet | None, count: int | None
             raise ValueError(f"{name}: {error}") from None
     if hasattr(values, "detach"):
         values = values.detach()
-    array = np.asarray(values)
+    if isinstance(values, np.ma.MaskedArray) and values.mask.any():
+        raise ValueError(f"{name}: row {values.mask.argmax()} is masked; fill it in")
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{name} must be 1-D, with a single value in each row") from None
+    if array.dtype.kind == "U" and isinstance(values, list | tuple):
+        array = np.array(values, object)  # NumPy would turn a NaN among words into "nan"
     if array.ndim != 1 or count not in (None, len(array)):
         wanted = "1-D" if count is None else f"1-D with {count:,} entries"
         raise ValueError(f"{name} must be {wanted}, not of shape {array.shape}")
@@ -61,13 +69,28 @@ def label_codes(
     values = array.tolist()  # hashing objects is far faster than sorting them
     try:
         ordered = sorted(set(values))
+        if any(map(_is_missing, ordered)):
+            raise TypeError
     except TypeError:
-        row = next((r for r, value in enumerate(values) if type(value) is not type(values[0])), 0)
+        missing = (row for row, value in enumerate(values) if _is_missing(value))
+        odd = (row for row, value in enumerate(values) if type(value) is not type(values[0]))
+        row = next(missing, next(odd, 0))
         raise TypeError(
             f"{name}: row {row} holds {values[row]!r}; give every item a label, all of one type"
         ) from None
     code_of = {label: code for code, label in enumerate(ordered)}
     return ordered, np.array([code_of[value] for value in values], np.int32)
+
+
+def _is_missing(label: Any) -> bool:
+    return label is None or (isinstance(label, float) and math.isnan(label))
+
+
+def is_empty(vectors: Any) -> bool:
+    """Whether this is a list or matrix without rows."""
+    if isinstance(vectors, list | tuple):
+        return not vectors
+    return tuple(getattr(vectors, "shape", ()))[:1] == (0,)
 
 
 def as_input(name: str, values: np.ndarray) -> GroundSet:
