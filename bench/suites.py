@@ -269,8 +269,11 @@ def _function(data: Dataset, name: str, bench: Bench, result: Result) -> None:
         return
     # The adapter has Submodlib's similarities, so the two values can be compared.
     job = "functions.submodlib_program"
-    result.runs.append(bench.ours(job, label=_COMPAT, once=True, library=_COMPAT, **options))
-    result.compare(ours, bench.peer("submodlib", job, library="submodlib", **options), 10)
+    adapter = bench.ours(job, label=_COMPAT, once=True, library=_COMPAT, **options)
+    result.runs.append(adapter)
+    peer = bench.peer("submodlib", job, library="submodlib", **options)
+    result.compare(ours, peer, 10)
+    result.compare(adapter, peer, 1)
 
 
 def _partitioned(data: Dataset, name: str, bench: Bench, result: Result) -> None:

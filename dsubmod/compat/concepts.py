@@ -187,7 +187,8 @@ def _set_cover(n: int, cover_set: Any, count: int, weights: Any, **sets: Any) ->
 
 def _probable_cover(n: int, probs: Any, count: int, weights: Any, **sets: Any) -> native.Cover:
     count = check_count("num_concepts", count, 1)
-    rows = _matrix("probs", probs, n, count).copy()
+    rows = _matrix("probs", probs, n, count)
+    rows = rows if isinstance(probs, list) else rows.copy()
     return native.ProbabilisticSetCover(rows, **_cover_arguments(count, weights, sets))
 
 

@@ -1,5 +1,6 @@
 """Submodlib's data, kernels and similarities, as arguments of the native functions."""
 
+import struct
 import warnings
 from typing import Any
 
@@ -13,7 +14,7 @@ from dsubmod.functions.similarity import Neighbors, Vectors
 from dsubmod.functions.values import numbers
 from dsubmod.kernels.checks import check_choice, check_count
 from dsubmod.kernels.dense import dense_kernel
-from dsubmod.kernels.metric import METRICS, unit_rows
+from dsubmod.kernels.metric import METRICS, Metric, unit_rows
 
 Arguments = dict[str, Any]
 
@@ -26,10 +27,24 @@ _ITEMS_PER_CLUSTER = 1_000
 def read_rows(name: str, data: Any, count: int | None = None, dtype: Any = np.float32) -> Rows:
     if data is None:
         raise ValueError(f"{name} is missing; give it, or all the kernels that take its place")
-    ground = open_ground_set(data, name)
+    ground = open_ground_set(_unboxed(data, dtype), name)
     if count not in (None, ground.n_items):
         raise ValueError(f"{name} has {ground.n_items:,} rows, but its count is given as {count}")
     return ground.read(0, ground.n_items, dtype)
+
+
+def _unboxed(data: Any, dtype: Any) -> Any:
+    """Nested lists of numbers as an array, sooner than NumPy converts them."""
+    if not (isinstance(data, list) and data and isinstance(data[0], list) and data[0]):
+        return data
+    rows = np.empty((len(data), len(data[0])), dtype)
+    layout = struct.Struct(f"{rows.shape[1]}{rows.dtype.char}")
+    try:
+        for number, row in enumerate(data):
+            layout.pack_into(rows.data, number * layout.size, *row)
+    except (struct.error, TypeError, OverflowError):
+        return data  # the general reader says what is wrong
+    return rows
 
 
 def vectors(name: str, data: Any, metric: str, count: int | None = None) -> Rows:
@@ -109,6 +124,10 @@ def dense_similarities(
 ) -> np.ndarray:
     """The kernel, with a row per represented item."""
     space = Vectors(open_ground_set(source["data"]), source["metric"], source["gamma"], represented)
+    if space.name == "euclidean" and not space.ground.sparse:
+        # With gamma known, fitting the metric would only add time: most of it, on small data.
+        centre = source["data"].mean(axis=0)
+        space.metric = Metric("euclidean", gamma=source["gamma"], centre=centre)
     columns = space.prepared(Scope())
     if represented is None:
         return dense_kernel(space.metric, columns, distance=distance)

@@ -249,6 +249,8 @@ def facility(mode="dense", n=N, **arguments):
     [
         (lambda: facility(), "data is missing"),
         (lambda: facility("thin", data=DATA), "mode must be one of"),
+        (lambda: facility(n=2, data=[[1, 2], [3]]), "data"),
+        (lambda: facility(n=2, data=[[1, 2], [3, "x"]]), "data"),
         (lambda: facility(n=5, data=DATA), "data has 40 rows"),
         (lambda: facility(data=DATA, metric="l1"), "metric must be one of"),
         (lambda: facility(data=np.where(DATA[7, 1] == DATA, np.nan, DATA)), "row 7"),
