@@ -4,7 +4,7 @@ from dsubmod.core._objective import Objective
 
 class DenseFacility(Objective):
     def __init__(
-        self, columns: ndarray, floor: ndarray, cap: ndarray | None, weights: ndarray | None
+        self, columns: ndarray, floor: ndarray, cap: ndarray | None, weights: ndarray | None, rough: bool = False
     ) -> None: ...
 
 class SparseFacility(Objective):

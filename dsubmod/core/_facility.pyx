@@ -13,18 +13,20 @@ import numpy as np
 
 
 cdef class DenseFacility(Objective):
-    """columns[j, i] says how well candidate j represents item i."""
+    """columns[j, i] says how well candidate j represents item i. `rough` sums in float32."""
 
     cdef const float[:, ::1] columns
     cdef const float[::1] floor, cap, weights
     cdef float[::1] cover
+    cdef bint rough
 
-    def __init__(self, const float[:, ::1] columns, floor, cap, weights):
+    def __init__(self, const float[:, ::1] columns, floor, cap, weights, bint rough=False):
         for per_item in (floor, cap, weights):
             if per_item is not None and len(per_item) != columns.shape[1]:
                 raise ValueError("floor, cap and weights need one entry per represented item")
         self.columns, self.floor, self.cap, self.weights = columns, floor, cap, weights
         self.n_items, self.cover = columns.shape[0], np.array(floor)
+        self.rough = rough and cap is None
 
     cdef int clear(self) except -1 nogil:
         self.cover[:] = self.floor
@@ -39,6 +41,9 @@ cdef class DenseFacility(Objective):
             cap = &self.cap[0]
         if self.weights is not None:
             weights = &self.weights[0]
+        if self.rough:
+            return loops.rough_cover_gain(&self.columns[item, 0], &self.cover[0], weights,
+                                          self.cover.shape[0])
         return loops.cover_gain(&self.columns[item, 0], &self.cover[0], cap, weights,
                                 self.cover.shape[0])
 

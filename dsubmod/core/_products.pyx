@@ -6,7 +6,7 @@ a scattered subset of the queries costs no copy.
 
 from libc.math cimport INFINITY, sqrt
 from libc.stdint cimport int32_t, int64_t
-from libc.string cimport memcmp
+from libc.string cimport memcmp, memcpy, memset
 
 from dsubmod.core._simd cimport (
     DOT, EUCLIDEAN, PANEL, TILE_ROWS, Pulse, Shortlist, loops, refine_cosines, shortlist_capacity,
@@ -41,13 +41,19 @@ def aligned_floats(shape):
 
 def pack(const float[:, ::1] rows, const int64_t[::1] slots):
     """Panels whose column c is rows[slots[c]], or zeros where that is -1."""
-    cdef Py_ssize_t n_features = rows.shape[1], c, f
+    cdef Py_ssize_t n_features = rows.shape[1], p, c, slot
+    cdef float[:, ::1] block = np.empty((PANEL, n_features), np.float32)
     packed = aligned_floats((slots.shape[0] // PANEL, n_features, PANEL))
     cdef float[:, :, ::1] panels = packed
     with nogil:
-        for c in range(panels.shape[0] * PANEL):
-            for f in range(n_features):
-                panels[c // PANEL, f, c % PANEL] = rows[slots[c], f] if slots[c] >= 0 else 0
+        for p in range(panels.shape[0]):
+            for c in range(PANEL):
+                slot = slots[p * PANEL + c]
+                if slot >= 0:
+                    memcpy(&block[c, 0], &rows[slot, 0], 4 * n_features)
+                else:
+                    memset(&block[c, 0], 0, 4 * n_features)
+            transpose(&block[0, 0], n_features, PANEL, n_features, &panels[p, 0, 0], PANEL)
     return packed
 
 
@@ -61,18 +67,30 @@ def squared_norms(const float[:, ::1] rows):
     return norms
 
 
+cdef inline bint is_unit(float squared_norm) noexcept nogil:
+    return abs(squared_norm - 1) < 5e-7  # scaling again would only change the rounding
+
+
 def unit_rows(const float[:, ::1] rows):
-    """The rows scaled to length 1; zero rows stay zero."""
-    scaled = np.empty((rows.shape[0], rows.shape[1]), np.float32)
-    cdef float[:, ::1] out = scaled
-    cdef Py_ssize_t i, f
+    """The rows scaled to length 1, or themselves if they have it; zero rows stay zero."""
+    cdef Py_ssize_t i, f, n_unit = 0
     cdef float norm, factor
     cdef double wide
+    with nogil:
+        while n_unit < rows.shape[0]:
+            loops.compare(&rows[n_unit, 0], &rows[n_unit, 0], 1, rows.shape[1], False, &norm)
+            if not is_unit(norm):
+                break
+            n_unit += 1
+    if n_unit == rows.shape[0]:
+        return np.asarray(rows)
+    scaled = np.empty((rows.shape[0], rows.shape[1]), np.float32)
+    cdef float[:, ::1] out = scaled
     with nogil:
         for i in range(rows.shape[0]):
             loops.compare(&rows[i, 0], &rows[i, 0], 1, rows.shape[1], False, &norm)
             if 1e-25 < norm < 1e35:
-                factor = 1 / sqrt(norm)
+                factor = 1 if is_unit(norm) else 1 / sqrt(norm)
                 for f in range(rows.shape[1]):
                     out[i, f] = rows[i, f] * factor
                 continue
@@ -168,7 +186,8 @@ def mirrors(const float[:, ::1] matrix, Py_ssize_t start, Py_ssize_t stop):
 cdef class TopK:
     """For each query, the k columns with the highest product + bias among those scanned.
 
-    Of equal scores the one scanned first stays. Padding columns have a bias of -inf.
+    Of equal scores the one scanned first stays. Padding columns have a bias of -inf. A score
+    must exceed the query's entry in `floors`.
     """
 
     cdef const float[:, ::1] queries
@@ -178,10 +197,10 @@ cdef class TopK:
     cdef Shortlist[::1] lists
     cdef Pulse pulse
 
-    def __init__(self, const float[:, ::1] queries, Py_ssize_t k, callback=None):
+    def __init__(self, const float[:, ::1] queries, Py_ssize_t k, callback=None, floors=None):
         shape = (queries.shape[0], shortlist_capacity(k))
         lists = np.zeros(shape[0], [("threshold", np.float32), ("count", np.int32)])
-        lists["threshold"] = -np.inf
+        lists["threshold"] = -np.inf if floors is None else floors
         self.queries, self.k, self.lists = queries, k, lists
         self.scores, self.ids = np.empty(shape, np.float32), np.empty(shape, np.int32)
         self.tile = aligned_floats((TILE_ROWS, STRIP))
@@ -230,11 +249,11 @@ cdef class TopK:
 
     def scan_cells(self, const float[:, :, ::1] panels, const float[::1] bias,
                    const int32_t[::1] ids, const int64_t[::1] cell_starts,
-                   const int32_t[:, :] probes, Py_ssize_t first_cell):
-        """Offer to query i the cells probes[i] that lie here.
+                   const int32_t[:, :] probes, Py_ssize_t first_cell, const int64_t[::1] order):
+        """Offer to query order[i] the cells probes[i] that lie here.
 
         Cell first_cell + c is panels cell_starts[c] to cell_starts[c + 1]. A batch of queries
-        visits each cell together, so this is fastest when neighbouring queries are alike.
+        visits each cell together, so this is fastest when `order` keeps like queries together.
         """
         cdef Py_ssize_t n_cells = cell_starts.shape[0] - 1, batch = self.batch_size(2_500_000)
         cdef int32_t[::1] visitors = np.empty(batch * probes.shape[1], np.int32)
@@ -255,7 +274,7 @@ cdef class TopK:
                     for p in range(probes.shape[1]):
                         cell = probes[query, p] - first_cell
                         if <size_t>cell < <size_t>n_cells:
-                            visitors[ends[cell]] = query
+                            visitors[ends[cell]] = order[query]
                             ends[cell] += 1
                 begin = 0
                 for cell in range(n_cells):
@@ -275,21 +294,23 @@ cdef class TopK:
                 loops.offer(&products[r, 0], &bias[0], &ids[0], products.shape[1], self.k,
                             &self.lists[query], &self.scores[query, 0], &self.ids[query, 0])
 
-    def result(self):
-        """(ids, scores), k per query: the best first, the rest unordered, then -1 and -inf."""
+    def result(self, const int64_t[::1] order=None):
+        """(ids, scores), k per query in `order`: the best first, then -1 and -inf last."""
         shape = (self.queries.shape[0], self.k)
         all_ids, all_scores = np.empty(shape, np.int32), np.empty(shape, np.float32)
         cdef int32_t[:, ::1] ids = all_ids
         cdef float[:, ::1] scores = all_scores
-        cdef Py_ssize_t i, n, best, count
+        cdef Py_ssize_t i, query, n, best, count
         cdef float highest
         with nogil:
             for i in range(ids.shape[0]):
-                loops.prune(self.k, 0, &self.lists[i], &self.scores[i, 0], &self.ids[i, 0])
-                count = min(self.k, self.lists[i].count)
+                query = i if order is None else order[i]
+                loops.prune(self.k, 0, &self.lists[query], &self.scores[query, 0],
+                            &self.ids[query, 0])
+                count = min(self.k, self.lists[query].count)
                 best, highest = 0, -INFINITY
                 for n in range(count):
-                    ids[i, n], scores[i, n] = self.ids[i, n], self.scores[i, n]
+                    ids[i, n], scores[i, n] = self.ids[query, n], self.scores[query, n]
                     best = n if scores[i, n] > highest else best
                     highest = max(scores[i, n], highest)
                 for n in range(count, self.k):

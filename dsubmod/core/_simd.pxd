@@ -25,6 +25,7 @@ cdef extern from "simd.h" nogil:
         void finish(const float *, Py_ssize_t, int, float, float *) nogil
         double cover_gain(const float *, const float *, const float *, const float *,
                           Py_ssize_t) nogil
+        double rough_cover_gain(const float *, const float *, const float *, Py_ssize_t) nogil
         double concave_gain(int, const float *, const double *, const double *, const double *,
                             const double *, Py_ssize_t) nogil
         double dot_mixed(const float *, const double *, Py_ssize_t) nogil

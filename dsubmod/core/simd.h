@@ -52,6 +52,9 @@ typedef struct {
     /* Sum of weights * max(0, min(column, cap) - cover). cap and weights may be NULL. */
     double (*cover_gain)(const float *column, const float *cover, const float *cap,
                          const float *weights, ptrdiff_t n);
+    /* The same without a cap, in float32: twice as fast, but equal gains may not tie. */
+    double (*rough_cover_gain)(const float *column, const float *cover, const float *weights,
+                               ptrdiff_t n);
     /* Sum of weights * (concave(totals + row) - levels). */
     double (*concave_gain)(int kind, const float *row, const double *totals, const double *levels,
                            const double *caps, const double *weights, ptrdiff_t n);

@@ -48,17 +48,24 @@ TARGET static void NAME(multiply)(const float *const *rows, const float *panels,
     }
 }
 
-TARGET INLINE float NAME(compare_one)(const float *x, const float *y, ptrdiff_t n, int distance) {
+/* The sum of PANEL lanes. */
+TARGET INLINE float NAME(add_lanes)(const VECTOR *vectors) {
     typedef float Quad __attribute__((vector_size(16)));
-    union { VECTOR vectors[PER_PANEL]; Quad quads[4]; } sums = {0};
+    union { VECTOR vectors[PER_PANEL]; Quad quads[4]; } lanes;
+    UNROLL for (int v = 0; v < PER_PANEL; v++) lanes.vectors[v] = vectors[v];
+    Quad quad = (lanes.quads[0] + lanes.quads[2]) + (lanes.quads[1] + lanes.quads[3]);
+    return (quad[0] + quad[2]) + (quad[1] + quad[3]);
+}
+
+TARGET INLINE float NAME(compare_one)(const float *x, const float *y, ptrdiff_t n, int distance) {
+    VECTOR sums[PER_PANEL] = {0};
     ptrdiff_t f = 0;
     for (; f + PANEL <= n; f += PANEL)
         UNROLL for (int v = 0; v < PER_PANEL; v++) {
             VECTOR a = AT(x + f + v * WIDTH), b = AT(y + f + v * WIDTH);
-            sums.vectors[v] += distance ? (a - b) * (a - b) : a * b;
+            sums[v] += distance ? (a - b) * (a - b) : a * b;
         }
-    Quad quad = (sums.quads[0] + sums.quads[2]) + (sums.quads[1] + sums.quads[3]);
-    float total = (quad[0] + quad[2]) + (quad[1] + quad[3]);
+    float total = NAME(add_lanes)(sums);
     for (; f < n; f++) total += distance ? (x[f] - y[f]) * (x[f] - y[f]) : x[f] * y[f];
     return total;
 }
@@ -301,6 +308,27 @@ TARGET static double NAME(cover_gain)(const float *column, const float *cover, c
     return NAME(cover_sum)(column, cover, cap, weights, n);
 }
 
+TARGET static double NAME(rough_cover_gain)(const float *column, const float *cover,
+                                            const float *weights, ptrdiff_t n) {
+    union { VECTOR vectors[2 * PER_PANEL]; float lanes[2 * PANEL]; } sums = {0};
+    ptrdiff_t i = 0;
+    for (; i + 2 * PANEL <= n; i += 2 * PANEL)
+        UNROLL for (int v = 0; v < 2 * PER_PANEL; v++) {
+            ptrdiff_t at = i + v * WIDTH;
+            VECTOR rise = NAME(larger)(AT(column + at) - AT(cover + at), (VECTOR){0});
+            if (weights) rise *= AT(weights + at);
+            sums.vectors[v] += rise;
+        }
+    float rest[2 * PANEL] = {0};
+    for (int lane = 0; lane < n - i; lane++) {
+        float rise = column[i + lane] - cover[i + lane];
+        rest[lane] = (rise > 0 ? rise : 0) * (weights ? weights[i + lane] : 1);
+    }
+    UNROLL for (int v = 0; v < 2 * PER_PANEL; v++) sums.vectors[v] += AT(rest + v * WIDTH);
+    UNROLL for (int v = 0; v < PER_PANEL; v++) sums.vectors[v] += sums.vectors[PER_PANEL + v];
+    return NAME(add_lanes)(sums.vectors);
+}
+
 TARGET static double NAME(concave_gain)(int kind, const float *row, const double *totals,
                                         const double *levels, const double *caps,
                                         const double *weights, ptrdiff_t n) {
@@ -324,7 +352,8 @@ TARGET static double NAME(dot_double)(const double *a, const double *b, ptrdiff_
 
 static const Loops NAME(loops) = {
     LABEL, NAME(multiply), NAME(offer), NAME(prune), NAME(compare), NAME(expand), NAME(any_above),
-    NAME(finish), NAME(cover_gain), NAME(concave_gain), NAME(dot_mixed), NAME(dot_double),
+    NAME(finish), NAME(cover_gain), NAME(rough_cover_gain), NAME(concave_gain), NAME(dot_mixed),
+    NAME(dot_double),
 };
 
 #undef RETURN_SUM

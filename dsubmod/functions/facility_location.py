@@ -126,9 +126,9 @@ class FacilityLocation(KernelFunction):
 
 
 def facility_objective(link: Link, n_candidates: int) -> core.Objective:
-    kernel, (floor, cap, weights) = link
+    kernel, (floor, cap, weights), rough = link
     if isinstance(kernel, np.ndarray):
-        return core.DenseFacility(kernel, floor, cap, weights)
+        return core.DenseFacility(kernel, floor, cap, weights, rough)
     similarities = kernel.similarities
     if cap is not None:
         similarities = np.minimum(similarities, np.repeat(cap, np.diff(kernel.indptr)))

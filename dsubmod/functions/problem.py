@@ -66,6 +66,8 @@ class Problem:
         """The number of picks; a guess if there are costs, and a small one for a target."""
         if self.target is not None:
             return min(self.n_allowed, 100)
+        if self.budget == math.inf:
+            return self.n_allowed
         if self.costs is None:
             return int(self.budget)
         costs = np.sort(self.costs[self.allowed()])

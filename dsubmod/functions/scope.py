@@ -52,6 +52,7 @@ class Link(NamedTuple):
 
     kernel: np.ndarray | Edges
     terms: Terms
+    rough: bool = False  # the function is approximated anyway, so gains need not tie exactly
 
 
 class Coverage(Protocol):

@@ -21,9 +21,10 @@ from dsubmod.runtime import Arrays, Runner, Scratch
 Fetch = Callable[[], tuple[np.ndarray, Rows]]  # reads labels and unprepared rows, on a worker
 
 CELL_ROWS = 96
+_CELL_ROWS_FOR_ONE = 40  # the single nearest is in the first few cells, however small
 SHARD_ROWS = 32768
 _CENTRES_PER_CELL = 40
-_FEWEST_ROUTED = 1500  # below so many rows, scanning them all is faster than choosing cells
+_FEWEST_ROUTED = 500  # below so many rows, scanning them all is faster than choosing cells
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ def _build_shard(
         index.scratch.write(f"{name}-trial", {"n_rows": np.array([len(labels)])})
         return {}
     rng = np.random.default_rng([seed, number])
-    cells, centres = _cells(metric, rows, CELL_ROWS, rng)
+    cells, centres = _cells(metric, rows, CELL_ROWS if k > 1 else _CELL_ROWS_FOR_ONE, rng)
     shard = make_shard(metric, rows, labels, cells)
     index.scratch.write(name, shard)
 

@@ -96,6 +96,13 @@ class Metric:
             np.minimum(scores, 1, out=scores)
         return self.finish(scores)
 
+    def to_scores(self, queries: Rows, similarities: np.ndarray) -> np.ndarray:
+        """The inverse of `from_scores`, for one similarity per query."""
+        if self.euclidean:
+            with np.errstate(divide="ignore", over="ignore"):
+                return (squared_norms(queries) - (np.log(similarities) / self.gamma) ** 2) / 2
+        return 2 * similarities - 1 if self.name == "cosine" else similarities
+
     def finish(self, values: np.ndarray, distance: bool = False) -> np.ndarray:
         """Similarities from products, or if euclidean from squared distances."""
         values = np.ascontiguousarray(values, np.float32)

@@ -69,17 +69,16 @@ class Index:
         """Exact search, labelled by row, with ties going to the lowest."""
         return cls.of_shard(metric, make_shard(metric, rows, np.arange(rows.shape[0])))
 
-    def scores(self, queries: Rows, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(order, labels, product + bias). Like queries come out together."""
+    def scores(self, queries: Rows, k: int, floors: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(order, labels, product + bias), of those above `floors`. Like queries come out together."""
         order, probes = np.arange(queries.shape[0]), None
         shards: Sequence[int] = range(len(self.first_cells) - 1)
         if self.router is not None:
             order, probes, _ = self.router.scores(queries, self.n_probes)
             by_cell = np.argsort(probes[:, 0], kind="stable")
             order, probes = order[by_cell], probes[by_cell]
-            queries = queries.take(order, axis=0)
         dense = not self.metric.sparse
-        top = _products.TopK(queries if dense else np.empty((len(order), 1), np.float32), k, _beat)
+        top = _products.TopK(queries if dense else np.empty((len(order), 1), np.float32), k, _beat, floors)
         if probes is None:
             for shard in map(self.load, shards):
                 if dense:
@@ -93,17 +92,19 @@ class Index:
                     shard = self.load(number)
                     top.scan_cells(
                         _aligned(shard["panels"]), shard["bias"], shard["labels"],
-                        shard["cell_starts"], some, self.first_cells[number],
+                        shard["cell_starts"], some, self.first_cells[number], order,
                     )  # fmt: skip
-        return (order, *top.result())
+        return (order, *top.result(order))
 
-    def search(self, queries: Rows, k: int) -> Neighbors:
-        order, labels, scores = self.scores(queries, k)
+    def search(self, queries: Rows, k: int, above: np.ndarray | None = None) -> Neighbors:
+        """The k nearest; with `above`, only those more similar than the query's entry in it."""
+        floors = None if above is None else self.metric.to_scores(queries, above)
+        order, labels, scores = self.scores(queries, k, floors)
         if self.metric.euclidean and self.router is not None:
             queries = queries[order]
         similarities = self.metric.from_scores(queries, scores)
         if labels[:, -1].min(initial=0) < 0:
-            similarities[labels < 0] = 0
+            np.putmask(similarities, labels < 0, 0)
         return Neighbors(order, labels, similarities)
 
     def _shards_of(self, probes: np.ndarray) -> list[int]:

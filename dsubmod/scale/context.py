@@ -152,7 +152,18 @@ class TaskScope(Scope):
         return next((mean for of, mean in self._samples.context.means if of is similarity), None)
 
     def link(self, coverage: Coverage) -> Link:
-        return self._links.get(id(coverage)) or super().link(coverage)
+        if id(coverage) in self._links or self.closed:
+            return self._links.get(id(coverage)) or super().link(coverage)
+        link, similarity = super().link(coverage), coverage._similarity
+        items = self.represented(similarity, nearby=True)
+        if isinstance(similarity, Vectors) and not similarity.separate and items.weights is not None:
+            # A sampled candidate would count its own perfect cover many times over.
+            assert isinstance(link.kernel, np.ndarray)
+            own = self.indices(0), items.indices(0)
+            _, candidates, sampled = np.intersect1d(*own, assume_unique=True, return_indices=True)
+            if items.weights.max(initial=0) > 1:
+                link.kernel[candidates, sampled] = 0
+        return link._replace(rough=True)
 
 
 def needs_mean(similarity: Similarity) -> bool:

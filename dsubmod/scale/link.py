@@ -161,7 +161,7 @@ def _link_group(
     order = np.arange(len(part.items))
     if targets:
         # Like items come out together, which keeps the merge's memory accesses close.
-        order, labels, similarities = targets[0].index.open().search(queries, targets[0].k)
+        order, labels, similarities = targets[0].index.open().search(queries, targets[0].k, floor)
         columns = [(labels, similarities), *((a[order], b[order]) for a, b in columns)]
     labels, similarities = (np.hstack(arrays) for arrays in zip(*columns, strict=True))
     useful = similarities > floor[order, None]

@@ -360,7 +360,7 @@ def _measure(
         objective.add(pick)
     variance = 0.0
     for coverage, stored in zip(linked_coverages(function), links, strict=True):
-        edges, terms = scope.link(coverage)
+        edges, terms, _ = scope.link(coverage)
         if stored.sampled and len(terms.floor):
             assert isinstance(edges, Edges)
             worth = terms.worth(best_similarities(edges))

@@ -32,7 +32,8 @@ class Orders:
     """What every cluster is asked for."""
 
     share: float  # of its items
-    most: int
+    n_picks: int
+    most: int  # per cluster
     part_rows: int
     by_kmeans: bool
     options_slot: int
@@ -54,7 +55,7 @@ def nominate(layout: Layout, problem: Problem, n_picks: int, name: str) -> Pool:
     store = layout.context.ground.store
     kept = gather(layout.runner, "nominate", store, f"{name}/needed", layout.sources, needed)
     orders = Orders(
-        sizes.nominees_per_part(n_picks, max(problem.n_allowed, 1)), n_picks, sizes.part_rows,
+        sizes.nominees_per_part(n_picks, max(problem.n_allowed, 1)), n_picks, sizes.most_per_part(n_picks), sizes.part_rows,
         layout.space is not None, layout.options_slot, layout.labels_slot,
         problem.costs is not None, problem.submodular, _quota_rates(problem, n_picks),
         Batch(common, tuple(piece for piece, _ in kept)) if len(common) else None,
@@ -141,7 +142,7 @@ def _ask_for_more(
     scores = np.concatenate([result["scores"] for result in results])
     if not len(scores):
         return []
-    rank = min(3 * orders.most // 2, len(scores) - 1)
+    rank = min(3 * orders.n_picks // 2, len(scores) - 1)
     threshold = -np.partition(-scores, rank)[rank]
     ahead = [np.flatnonzero(result["cut_at"] > threshold) for result in results]
     asked = [at for at, clusters in enumerate(ahead) if len(clusters)]
@@ -254,15 +255,24 @@ def _nominate_cluster(
     # When all are wanted, only the first need ranking: they are the coarse levels' candidates.
     everyone = count >= problem.n_allowed and problem.quotas is None
     n_ranked = math.ceil(count / 4) if everyone else count
-    picks, gains, _, _ = run_greedy(objective, problem, max_picks=n_ranked, min_score=_FINITE)
+    twice = bool(nearby) and not everyone and problem.quotas is None and count >= 4
+    n_first = n_ranked - n_ranked // 2 * twice
+    picks, gains, _, _ = run_greedy(objective, problem, max_picks=n_first, min_score=_FINITE)
+    n_leading = len(picks)
+    if twice:
+        # One long run would go on to outliers. A second one finds rivals to the first's picks,
+        # and those are what the merge needs. It keeps the slow first steps.
+        rivals = replace(problem.after(picks[: 1 + len(picks) // 16]), excluded=np.union1d(problem.excluded, picks))
+        more = run_greedy(objective, rivals, max_picks=count - len(picks), min_score=_FINITE)
+        picks, gains = np.append(picks, more.picks), np.append(gains, more.gains)
     if orders.threshold < math.inf:
-        rest = replace(problem, quotas=None).after(picks)
+        rest = replace(problem, quotas=None, budget=math.inf).after(picks)
         most = orders.most - len(picks)
         more = run_greedy(objective, rest, max_picks=most, min_score=orders.threshold)
         picks, gains = np.append(picks, more.picks), np.append(gains, more.gains)
     scores = gains if problem.costs is None else gains / problem.costs[picks]
     cut_off = len(picks) == count < min(problem.n_allowed, orders.most)
-    cut_at = float(scores[-1]) if cut_off else -math.inf
+    cut_at = float(scores[n_leading - 1]) if cut_off else -math.inf
 
     extra = np.empty(0, np.int64)
     if everyone:
@@ -304,6 +314,6 @@ def _local_problem(
         quotas = Quotas(labels.tolist(), groups.astype(np.int32), minimums, maximums)
         count = int(minimums.sum()) + count * (count > minimums.sum())
     initial, excluded = np.flatnonzero(state == HELD), np.flatnonzero(state == EXCLUDED)
-    budget = count if costs is None else 1e300
+    budget = count if costs is None else math.inf
     problem = Problem(n, budget, initial, excluded, costs, quotas, submodular=orders.submodular)
     return problem, count

@@ -21,7 +21,7 @@ EXACT_BYTES, EXACT_SECONDS, EXACT_INPUT_BYTES = 1.1e9, 10, 1 << 28
 MERGE_BYTES = 700e6
 LARGEST_CLUSTER_BYTES = 4.3e9
 
-CLUSTER_ROWS = 1000  # of a k-means cluster
+CLUSTER_ROWS = 520  # of a k-means cluster, at least
 RANDOM_PART_ROWS = 4096
 CANDIDATES_PER_PICK = 8
 FEWEST_CANDIDATES = 3000
@@ -119,7 +119,11 @@ class Sizes:
 
     @property
     def part_rows(self) -> int:
-        return CLUSTER_ROWS if self.linked else RANDOM_PART_ROWS
+        if not self.linked:
+            return RANDOM_PART_ROWS
+        # Larger clusters nominate better, above all in many dimensions, but cost in proportion.
+        affordable = max(CLUSTER_ROWS, self.row_bytes, 1.2e8 / self.function.n_items)
+        return int(min(affordable, 2500))
 
     def n_candidates(self, n_picks: int) -> int:
         return min(self.function.n_items, max(CANDIDATES_PER_PICK * n_picks, FEWEST_CANDIDATES))
@@ -182,6 +186,10 @@ class Sizes:
         share = max(CANDIDATES_PER_PICK * n_picks, FEWEST_CANDIDATES) / n_items
         return min(1, share if self.linked else max(share, 1 / CANDIDATES_PER_PICK))
 
+    def most_per_part(self, n_picks: int) -> int:
+        # Without diminishing returns, a part's first picks say less about which are needed.
+        return n_picks if self.function.submodular else CANDIDATES_PER_PICK * n_picks
+
     def needs_thinning(self, n_picks: int, n_nominees: int) -> bool:
         """Whether unlinked nominees should compete again, in parts, before the merge."""
         if self.linked or n_nominees <= 1.5 * self.n_candidates(n_picks):
@@ -195,7 +203,7 @@ class Sizes:
             if round_ and not self.needs_thinning(n_picks, count):
                 break
             share = self.nominees_per_part(n_picks, count)
-            count = math.ceil(count * min(share, max(n_picks, 1) / min(self.part_rows, count)))
+            count = math.ceil(count * min(share, max(self.most_per_part(n_picks), 1) / min(self.part_rows, count)))
         return count
 
 
