@@ -4,7 +4,37 @@ Public names load on first use, so that importing the package costs nothing.
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dsubmod.data.ingestion import ingest as ingest
+    from dsubmod.functions.base import SetFunction as SetFunction
+    from dsubmod.functions.clustered import Clustered as Clustered
+    from dsubmod.functions.disparity import DisparityMin as DisparityMin
+    from dsubmod.functions.disparity import DisparityMinSum as DisparityMinSum
+    from dsubmod.functions.disparity import DisparitySum as DisparitySum
+    from dsubmod.functions.facility_location import FacilityLocation as FacilityLocation
+    from dsubmod.functions.features import FeatureBased as FeatureBased
+    from dsubmod.functions.features import ProbabilisticSetCover as ProbabilisticSetCover
+    from dsubmod.functions.features import SetCover as SetCover
+    from dsubmod.functions.graph_cut import GraphCut as GraphCut
+    from dsubmod.functions.log_determinant import LogDeterminant as LogDeterminant
+    from dsubmod.functions.measures import ConditionalGain as ConditionalGain
+    from dsubmod.functions.measures import (
+        ConditionalMutualInformation as ConditionalMutualInformation,
+    )
+    from dsubmod.functions.measures import MutualInformation as MutualInformation
+    from dsubmod.functions.modular import Modular as Modular
+    from dsubmod.functions.query import ConcaveOverModular as ConcaveOverModular
+    from dsubmod.functions.query import FacilityLocationQuery as FacilityLocationQuery
+    from dsubmod.functions.saturated_coverage import SaturatedCoverage as SaturatedCoverage
+    from dsubmod.functions.selection import Selection as Selection
+    from dsubmod.functions.selection import load_selection as load_selection
+    from dsubmod.kernels.knn import knn_kernel as knn_kernel
+    from dsubmod.scale import plan as plan
+    from dsubmod.scale import select as select
+    from dsubmod.workflow import run_workflow as run_workflow
+    from dsubmod.workflow import workflow_status as workflow_status
 
 __version__ = "0.1.0"
 

@@ -7,15 +7,16 @@ import math
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
 from dsubmod import core
 from dsubmod.data import GroundSet, resolve_items
 from dsubmod.functions.problem import Problem, make_problem
-from dsubmod.functions.scope import Coverage, Scope
+from dsubmod.functions.scope import Coverage, Scope, Value
 from dsubmod.functions.selection import Selection
 from dsubmod.functions.solve import Outcome, solve, with_shares
 from dsubmod.kernels.checks import check_count
@@ -42,6 +43,11 @@ class Cost:
             self.seconds + other.seconds,
             self.given_bytes + other.given_bytes,
         )
+
+
+def lazy(compute: Callable[[Any], Value]) -> Value:
+    """A cached property, which type checkers see as the plain attribute that it overrides."""
+    return cast(Value, cached_property(compute))
 
 
 class Node:

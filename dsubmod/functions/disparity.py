@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 from dsubmod import core
-from dsubmod.functions.base import Cost
+from dsubmod.functions.base import Cost, lazy
 from dsubmod.functions.kernel_function import KernelFunction
 from dsubmod.functions.scope import Scope
 from dsubmod.functions.similarity import make_similarity
@@ -41,7 +40,7 @@ class DisparitySum(Disparity):
     The distance is ``1 - cos``, the euclidean distance, or ``1 - kernel``.
     """
 
-    @cached_property
+    @lazy
     def monotone(self) -> bool:
         return not self._by_index()  # a given similarity above 1 is a negative distance
 

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dsubmod import core
-from dsubmod.functions.base import Cost
+from dsubmod.functions.base import Cost, lazy
 from dsubmod.functions.kernel_function import KernelFunction
 from dsubmod.functions.reference import make_reference
 from dsubmod.functions.scope import Scope
@@ -56,11 +55,11 @@ class GraphCut(KernelFunction):
         self._private = make_reference("private", private, private_kernel, space, self.n_items)
         self._modular = self._query is not None
 
-    @cached_property
+    @lazy
     def submodular(self) -> bool:
         return self._modular or self._lam == 0 or not self._similarity.signed
 
-    @cached_property
+    @lazy
     def monotone(self) -> bool:
         similarity = self._similarity
         if self._query is not None:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 from dsubmod.data import GroundSet
-from dsubmod.functions.base import Compiled, Cost, distinct
+from dsubmod.functions.base import Compiled, Cost, distinct, lazy
 from dsubmod.functions.reference import Reference
 from dsubmod.functions.similarity import Similarity, Vectors
 
@@ -32,7 +31,7 @@ class KernelFunction(Compiled):
                 f"not {similarity.n_represented:,} x {similarity.n_items:,}"
             )
 
-    @cached_property
+    @lazy
     def n_items(self) -> int:
         return self._similarity.n_items
 

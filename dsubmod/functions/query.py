@@ -69,8 +69,8 @@ class QueryFunction(Compiled):
 class FacilityLocationQuery(QueryFunction):
     """Finds items like a query without saturating (FLQMI). Monotone and submodular.
 
-    ``f(A) = sum_{q} max_{j in A} s_jq + eta * sum_{j in A} max_q s_jq``. A low `eta` spreads the
-    picks over the queries. Negative similarities count as 0. The arguments are those of
+    ``f(A) = sum_{q} max_{j in A} s_jq + eta * sum_{j in A} max_q s_jq``. With a low `eta` every
+    query gets a pick. Negative similarities count as 0. The arguments are those of
     `FacilityLocation`; `query_kernel` has a row per candidate and needs no data.
     """
 

@@ -13,7 +13,7 @@ import numpy as np
 from dsubmod import core
 from dsubmod.data import GroundSet, Rows, open_ground_set, open_kernel
 from dsubmod.data.ground import finite_rows
-from dsubmod.functions.base import Cost, Node
+from dsubmod.functions.base import Cost, Node, lazy
 from dsubmod.functions.scope import Edges, Scope
 from dsubmod.kernels.checks import check_count
 from dsubmod.kernels.dense import candidate_columns, dense_kernel, is_symmetric
@@ -286,27 +286,27 @@ class Table(Similarity):
             )
         return matrix
 
-    @cached_property
+    @lazy
     def n_items(self) -> int:
         return self.matrix.shape[1] if self.vectors is None else self.vectors.n_items
 
-    @cached_property
+    @lazy
     def n_represented(self) -> int:
         return self.matrix.shape[0]
 
-    @cached_property
+    @lazy
     def separate(self) -> bool:
         return self.n_items != self.n_represented
 
-    @cached_property
+    @lazy
     def sparse(self) -> bool:
         return not isinstance(self.matrix, np.ndarray)
 
-    @cached_property
+    @lazy
     def signed(self) -> bool:
         return bool((self.matrix.data if self.sparse else self.matrix).min(initial=0) < 0)
 
-    @cached_property
+    @lazy
     def symmetric(self) -> bool:
         matrix = self.matrix
         if self.separate or self.sparse:

@@ -101,6 +101,11 @@ def solve(
         return run_greedy(objective, part, offset, progress)
 
     outcome = run(problem)
+    if problem.target is not None and problem.quotas and not reached(outcome.value, problem.target):
+        # Picks owed to the minimums may have pulled the value back below the target.
+        rest = run(problem.after(outcome.picks))
+        picks, gains = map(np.concatenate, zip(outcome[:2], rest[:2], strict=True))
+        outcome = Outcome(picks, gains, rest.value)
     check_target(problem, outcome)
     if problem.costs is None or problem.target is not None:
         return outcome
@@ -112,7 +117,9 @@ def solve(
 def check_target(problem: Problem, outcome: Outcome) -> None:
     if problem.target is not None and not reached(outcome.value, problem.target):
         values = outcome.value - outcome.gains.sum() + np.cumsum([0, *outcome.gains])
-        raise UnreachableTarget.at(problem.target, values.max(), int(values.argmax()))
+        # A shorter prefix may be worth more, but need not meet the minimums.
+        best = len(values) - 1 if len(problem.reserve.items) else int(values.argmax())
+        raise UnreachableTarget.at(problem.target, values[best], best)
 
 
 def against_best_single(

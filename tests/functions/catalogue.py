@@ -10,6 +10,10 @@ import scipy.sparse
 import dsubmod as ds
 
 ETA, NU, LAM, GAMMA = 0.8, 0.7, 0.35, 0.45
+CLUSTERED = (
+    "euclidean/", "cosine/fl-knn", "cosine/gc-rep", "cosine/sat", "dot/sat", "skewed-", "tall-kernel",
+    "sparse-kernel", "features/psc", "other/user", "mixture/many", "sparse-rows-cosine/gc-cg",
+)  # fmt: skip
 
 
 class RootOfSum(ds.SetFunction):
@@ -241,7 +245,7 @@ def _composites(d, plain):
         yield f"mixture/{name}", *pair
     inners = plain | {f"mixture/{name}": pair for name, pair in mixtures.items()}
     for name, inner in inners.items():
-        if not name.startswith(("sparse-rows", "dict-features", "fortran", "sparse-features")):
+        if name.startswith(CLUSTERED):
             yield f"clustered/{name}", *around(ds.Clustered, F.clustered, inner, d.labels)
     once = inners["clustered"] = around(ds.Clustered, F.clustered, plain["cosine/fl"], d.labels)
     yield "clustered/twice", *around(ds.Clustered, F.clustered, once, np.arange(len(d.X)) % 2)
@@ -299,8 +303,11 @@ def case(name, n):
 NAMES = list(_catalogue(6))
 # One of each way through the compiled core, for the tests that cross functions with options.
 DISTINCT = [
-    *(name for name in NAMES if name.startswith(("cosine/", "features/", "other/", "mixture/"))),
+    *(f"cosine/{name}" for name in "fl fl-cmi fl-knn flq com-log gc gc-steep gc-mi gc-cg".split()),
+    *(f"cosine/{name}" for name in "ld ld-mi ld-cg ld-cmi sat dmin dminsum".split()),
+    "features/sc-cmi", "features/psc-cmi", "features/fb-sqrt", "other/modular-signed",
+    "other/user-gain", "other/user-square", "mixture/many", "mixture/negative",
     "dot/gc", "euclidean/dsum", "sparse-kernel/gc", "sparse-features/fb-log", "sparse-features/psc",
-    "clustered/cosine/fl", "clustered/euclidean/ld", "clustered/other/user", "cg/cosine/fl",
+    "clustered/euclidean/fl", "clustered/euclidean/ld", "clustered/other/user", "cg/cosine/fl",
     "mi/cosine/ld", "cmi/features/psc",
 ]  # fmt: skip

@@ -25,8 +25,10 @@ def brute_force_properties(f):
 @pytest.mark.parametrize("name", NAMES)
 def test_values_gains_and_properties(name):
     function, f = case(name, N)
-    values = [function.evaluate(items) for items in SUBSETS]
-    np.testing.assert_allclose(values, [f(items) for items in SUBSETS], **TOLERANCE)
+    # SciPy's overhead makes these slow, and they differ from the others only in how rows are read.
+    tried = SUBSETS[::9] if "sparse-rows" in name else SUBSETS
+    values = [function.evaluate(items) for items in tried]
+    np.testing.assert_allclose(values, [f(items) for items in tried], **TOLERANCE)
 
     ranking = function.maximize(N)
     prefixes = [f(ranking.indices[:size]) for size in range(N + 1)]
@@ -76,7 +78,7 @@ def test_every_memoised_gain_is_a_difference_of_values(name):
         ("other/user-square", False, False),
         ("mixture/many", True, True),
         ("mixture/negative", False, False),
-        ("clustered/cosine/fl", True, True),
+        ("clustered/euclidean/fl", True, True),
         ("cg/cosine/fl", True, True),
         ("mi/cosine/ld", True, False),
     ],

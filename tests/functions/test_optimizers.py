@@ -250,7 +250,9 @@ def test_minimums_outrank_the_stop_rule_and_the_target():
     function, options = ds.Modular([5, 4, -1, -2]), {"groups": list("aabb"), "quotas": {"b": 1}}
     assert function.maximize(3, stop="negative_gain", **options).indices.tolist() == [0, 1, 2]
     assert function.maximize(target=3, **options).indices.tolist() == [0, 2]
-    assert function.maximize(target=5, **options).value >= 5
+    assert function.maximize(target=5, **options).indices.tolist() == [0, 2, 1]
+    with pytest.raises(ValueError, match="gets to 8 with 3 picks"):
+        function.maximize(target=9, **options)
 
 
 def test_stop_rules():
