@@ -219,6 +219,13 @@ def test_dry_run_prints_the_plan_and_writes_nothing(folder, capsys):
     assert sorted(os.listdir()) == before
 
 
+def test_a_random_subset_without_a_value_does_not_fail_the_run(folder, capsys):
+    np.save("copies.npy", np.repeat(np.eye(8), 20, axis=0))
+    picks = select("copies.npy --budget 8 --function log-determinant --ridge 0")
+    assert sorted(picks.indices // 20) == list(range(8))
+    assert "a random subset of that size: undefined" in capsys.readouterr().out
+
+
 def test_quiet_prints_nothing(folder, capsys):
     assert len(select("x.npy --budget 3 --quiet")) == 3
     assert capsys.readouterr() == ("", "")

@@ -50,7 +50,12 @@ class Baseline:
         from dsubmod.scale import estimate_values
 
         subsets = [subset for size in sizes for subset in self.subsets(size)]
-        return np.reshape(estimate_values(function, subsets, **where), (-1, 2))
+        try:
+            return np.reshape(estimate_values(function, subsets, **where), (-1, 2))
+        except ValueError:
+            # A random subset may have no value, as on a singular kernel. Any other fault recurs.
+            values = estimate_values(function, subsets[::2], **where)
+            return np.column_stack([values, np.full(len(sizes), np.nan)])
 
 
 def format_values(value: float, random_value: float) -> tuple[str, str]:
@@ -59,4 +64,5 @@ def format_values(value: float, random_value: float) -> tuple[str, str]:
     decimals = max(0, 5 - int(np.floor(np.log10(largest)))) if largest else 0
     if value.is_integer() and random_value.is_integer():
         decimals = 0
-    return f"{value:,.{decimals}f}", f"{random_value:,.{decimals}f}"
+    random_text = "undefined" if np.isnan(random_value) else f"{random_value:,.{decimals}f}"
+    return f"{value:,.{decimals}f}", random_text

@@ -19,6 +19,8 @@ N_LABELS_SHOWN = 15
 _SAMPLE_SIZES = (1_000, 20_000)
 # A few seconds of matrix products; between the sizes above, the sample is as large as this allows.
 _SEARCH_PRODUCTS = 1e11
+# The picks must not be judged on the very sample that the same seed gave the selection.
+_STREAM = 0x5A3
 
 
 class Coverage(NamedTuple):
@@ -115,7 +117,7 @@ def project(ground: GroundSet, metric: Metric, picks: np.ndarray, seed: int) -> 
 
 def _sample(ground: GroundSet, size: float, seed: int) -> np.ndarray:
     size = min(int(size), ground.n_items)
-    return np.random.default_rng(seed).choice(ground.n_items, size, replace=False)
+    return np.random.default_rng([seed, _STREAM]).choice(ground.n_items, size, replace=False)
 
 
 def _nearest(metric: Metric, items: Rows, members: Rows) -> tuple[np.ndarray, np.ndarray]:

@@ -130,14 +130,14 @@ def _worst_covered(report: Report) -> _Section:
 
 def _timings(report: Report) -> _Section:
     if not report._selection.timings:
-        return _Section("timings", "Time by phase", "Only Parquet files of picks keep timings.")
+        return _Section("timings", "Time by phase", "None recorded: only Parquet keeps them.")
     remark = "Wall-clock time of the selection."
     return _Section("timings", "Time by phase", remark, as_data_url(report.plot_timings()))
 
 
 def _settings(report: Report) -> _Section:
     settings = {name: v for name, v in report._selection.settings.items() if v is not None}
-    remark = "As recorded with the picks." if settings else "Only Parquet files of picks keep them."
+    remark = "As recorded with the picks." if settings else "Only Parquet keeps the rest."
     if (ground := report._ground) is not None:
         settings["data"] = f"{ground.n_items:,} x {ground.n_features:,}"
     rows = [(name, _cell(value)) for name, value in settings.items()]
