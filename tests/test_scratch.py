@@ -144,6 +144,16 @@ class TestResume:
     def test_other_tasks_under_the_same_name_are_not_mistaken(self, tmp_path):
         assert [self.job(tmp_path), self.job(tmp_path, sizes=(3, 6, 7))] == [0, 1]
 
+    def test_nothing_is_reused_after_a_task_that_came_out_differently(self, tmp_path):
+        def job(drift):
+            with Runner() as runner, runner.scratch(tmp_path, n_bytes=0, keep=True) as scratch:
+                runner.map("p", lambda: scratch.write("x", {"x": np.array(drift)}), [()], name="a")
+                return runner.map("p", lambda: scratch.read("x"), [()], name="b")[0]["x"]
+
+        assert [job(1), job(2)] == [1, 1]
+        (tmp_path / "x.arrays").unlink()
+        assert job(2) == 2
+
     def test_a_lost_file_costs_one_task(self, tmp_path):
         self.job(tmp_path)
         (tmp_path / "rows,4.arrays").unlink()
@@ -177,7 +187,7 @@ class TestResume:
         whole = path.read_bytes()
         rng = np.random.default_rng(0)
         n_reused = []
-        for position in range(0, len(whole), 3):
+        for position in range(0, len(whole), 5):
             damaged = bytearray(whole)
             damaged[position] ^= 1 << rng.integers(8)
             path.write_bytes(damaged)

@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,46 +37,51 @@ def count_tasks() -> Iterator[Counter[str]]:
         _tally.reset(token)
 
 
-def add_to_count(n_computed: int, n_reused: int) -> None:
-    """Report tasks to the enclosing `count_tasks`, if there is one."""
-    if (tally := _tally.get()) is not None:
-        tally.update(computed=n_computed, reused=n_reused)
+class Checkpoint:
+    """Runs a job's named rounds of tasks, reusing those that `scratch` holds."""
 
+    def __init__(self, scratch: FolderScratch) -> None:
+        self._scratch = scratch
+        # A rerun may cut the job into other tasks, or round differently on another processor.
+        # Records are therefore named after all that came before them, bit for bit.
+        self._history = hashlib.sha256()
 
-def record_name(name: str, position: int, n_tasks: int, arguments: tuple) -> str:
-    """Return the name of a task's record.
+    def map(
+        self,
+        run: Callable[[Callable[..., Any], list[tuple]], list],
+        name: str,
+        func: Callable[..., Arrays | None],
+        tasks: list[tuple],
+    ) -> tuple[list[Arrays], int]:
+        """Return the results of `tasks`, which `run` executes, and how many were reused."""
+        recorded = [
+            (f"done/{name}/{position}-of-{len(tasks)}-{self._digest(task)}", *task)
+            for position, task in enumerate(tasks)
+        ]
+        outcomes = run(partial(_run_or_reuse, func, self._scratch), recorded)
+        results, checksums, reused = zip(*outcomes, strict=True)
+        self._history.update(repr(checksums).encode())
+        if (tally := _tally.get()) is not None:
+            tally.update(computed=len(tasks) - sum(reused), reused=sum(reused))
+        return list(results), sum(reused)
 
-    The checkpoint's folder identifies the job. The task's numbers and arrays are added because a
-    rerun on other workers may cut the same job into other tasks.
-    """
-    digest = hashlib.sha256()
+    def _digest(self, arguments: tuple) -> str:
+        """Hash the history and a task's numbers and arrays. The folder stands for the rest."""
+        digest = self._history.copy()
 
-    def add(value: Any) -> None:
-        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-            for piece in arrayfile.encode({"": value}):
-                digest.update(piece)
-        elif isinstance(value, tuple | list):
-            digest.update(b"[%d" % len(value))
-            for item in value:
-                add(item)
-        elif isinstance(value, int | float | np.number | range | slice):
-            digest.update(f"{value};".encode())
+        def add(value: Any) -> None:
+            if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+                for piece in arrayfile.encode({"": value}):
+                    digest.update(piece)
+            elif isinstance(value, tuple | list):
+                digest.update(b"[%d" % len(value))
+                for item in value:
+                    add(item)
+            elif isinstance(value, int | float | np.number | range | slice):
+                digest.update(f"{value};".encode())
 
-    add(arguments)
-    return f"done/{name}/{position}-of-{n_tasks}-{digest.hexdigest()[:16]}"
-
-
-def run_or_reuse(
-    func: Callable[..., Arrays | None], scratch: FolderScratch, record: str, *arguments: Any
-) -> tuple[Arrays, bool]:
-    """Return the task's result, and whether it came from the checkpoint."""
-    if (stored := _load(scratch, record)) is not None:
-        return stored, True
-    with track_writes() as checksums:
-        result = func(*arguments) or {}
-    contents = {**result, _FILES: np.frombuffer(json.dumps(checksums).encode(), np.uint8)}
-    scratch.write(record, {**contents, _CHECKSUM: np.array(crc32(arrayfile.encode(contents)))})
-    return result, False
+        add(arguments)
+        return digest.hexdigest()[:16]
 
 
 def damaged_records(job_folder: str) -> tuple[int, list[str]]:
@@ -85,15 +91,31 @@ def damaged_records(job_folder: str) -> tuple[int, list[str]]:
     return len(records), [record for record in records if _load(scratch, record) is None]
 
 
-def _load(scratch: FolderScratch, record: str) -> Arrays | None:
+def _run_or_reuse(
+    func: Callable[..., Arrays | None], scratch: FolderScratch, record: str, *arguments: Any
+) -> tuple[Arrays, int, bool]:
+    """Return the task's result, its record's checksum, and whether the checkpoint held it."""
+    if (stored := _load(scratch, record)) is not None:
+        return (*stored, True)
+    with track_writes() as checksums:
+        result = func(*arguments) or {}
+    contents = {**result, _FILES: np.frombuffer(json.dumps(checksums).encode(), np.uint8)}
+    checksum = crc32(arrayfile.encode(contents))
+    scratch.write(record, {**contents, _CHECKSUM: np.array(checksum)})
+    return result, checksum, False
+
+
+def _load(scratch: FolderScratch, record: str) -> tuple[Arrays, int] | None:
     try:
         contents = scratch.read(record)
     except DamagedFileError:
         return None
-    checksum = contents.pop(_CHECKSUM, None)
-    if checksum is None or checksum.tolist() != crc32(arrayfile.encode(contents)):
+    stored = contents.pop(_CHECKSUM, None)
+    checksum = crc32(arrayfile.encode(contents))
+    if stored is None or stored.tolist() != checksum:
         return None
     files = json.loads(contents.pop(_FILES).tobytes())
     if any(scratch.checksum(name) != expected for name, expected in files.items()):
         return None
-    return {field: array.copy() for field, array in contents.items()}  # writable, as fresh ones are
+    # Copied to be writable, as fresh results are.
+    return {field: array.copy() for field, array in contents.items()}, checksum

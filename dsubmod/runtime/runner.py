@@ -9,11 +9,11 @@ from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, Self
 
-from dsubmod.runtime import resume
 from dsubmod.runtime.cluster import Cluster, active_client
 from dsubmod.runtime.placement import open_scratch
 from dsubmod.runtime.progress import progress_bar
 from dsubmod.runtime.resources import available_memory, cpu_count
+from dsubmod.runtime.resume import Checkpoint
 from dsubmod.runtime.scratch import FolderScratch, Scratch
 from dsubmod.runtime.threads import inside_task, run_on_dask_threads
 
@@ -49,7 +49,7 @@ class Runner:
         self.distributed = client is not None
         self.timings: dict[str, float] = {}
         self._cluster = Cluster(client) if self.distributed else None
-        self._checkpoint: FolderScratch | None = None
+        self._checkpoint: Checkpoint | None = None
         self._phase: str | None = None
         self._phase_start = 0.0
 
@@ -113,18 +113,12 @@ class Runner:
             if name is None or self._checkpoint is None:
                 results = self._run(phase, func, tasks)
             else:
-                recorded = [
-                    (resume.record_name(name, position, len(tasks), task), *task)
-                    for position, task in enumerate(tasks)
-                ]
-                resumable = partial(resume.run_or_reuse, func, self._checkpoint)
-                outcomes = self._run(phase, resumable, recorded)
-                results = [result for result, _ in outcomes]
-                n_reused = sum(reused for _, reused in outcomes)
-                resume.add_to_count(len(tasks) - n_reused, n_reused)
+                results, n_reused = self._checkpoint.map(
+                    partial(self._run, phase), name, func, tasks
+                )
         seconds = time.perf_counter() - start
-        label = name or phase
-        logger.info("%s: %d tasks (%d reused) in %.2f s", label, len(tasks), n_reused, seconds)
+        label = f"{phase} ({name})" if name else phase
+        logger.info("%s: %d tasks, %d reused, %.2f s", label, len(tasks), n_reused, seconds)
         return results
 
     @contextmanager
@@ -158,7 +152,7 @@ class Runner:
         scratch = open_scratch(location, n_bytes, near, keep, self._cluster)
         outer = self._checkpoint
         if scratch.keep and isinstance(scratch, FolderScratch):
-            self._checkpoint = scratch
+            self._checkpoint = Checkpoint(scratch)
         try:
             yield scratch
         finally:
