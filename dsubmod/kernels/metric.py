@@ -135,7 +135,7 @@ def scale_sample(ground: GroundSet) -> Rows:
 
 def squared_norms(rows: Rows) -> np.ndarray:
     if isinstance(rows, np.ndarray):
-        return _products.squared_norms(rows)
+        return _products.squared_norms(np.ascontiguousarray(rows))
     return rows.astype(np.float64).power(2).sum(axis=1)
 
 

@@ -19,7 +19,7 @@ from dsubmod.kernels.lists import (
     include_self,
     store_lists,
 )
-from dsubmod.kernels.metric import Metric, scale_sample
+from dsubmod.kernels.metric import Metric, scale_sample, squared_norms
 from dsubmod.kernels.partition import (
     AtRandom,
     Group,
@@ -65,6 +65,18 @@ def _distances(name: str, left: Rows, right: Rows) -> np.ndarray:
     return np.nan_to_num(np.hstack(blocks), nan=1.0)
 
 
+def _on_the_sphere(units: Rows) -> Rows:
+    """Give zero rows an axis of their own: at the origin they would rank as a cosine of 0.5."""
+    axis = (squared_norms(units) == 0).astype(np.float32)[:, None]
+    if not axis.any():
+        return units
+    if isinstance(units, np.ndarray):
+        return np.hstack([units, axis])
+    import scipy.sparse
+
+    return scipy.sparse.hstack([units, scipy.sparse.csr_array(axis)], format="csr")
+
+
 def fit_gamma(ground: GroundSet, name: str) -> float:
     """One over the mean distance between two rows."""
     rows = scale_sample(ground)
@@ -96,7 +108,8 @@ class Space:
             return by_neighbor(neighbors, similarities)
         # pynndescent's cosine cannot rank opposite rows; between unit rows, distance ranks alike.
         rows = metric.prepare(rows)
-        positions, _ = self._neighbors(rows, "euclidean", k, seed)
+        points = rows if metric.euclidean else _on_the_sphere(rows)
+        positions, _ = self._neighbors(points, "euclidean", k, seed)
         similarities = np.column_stack([metric.between(rows, rows[at]) for at in positions.T])
         neighbors = np.append(items, -1).astype(np.int32)[positions]
         return finish_lists(metric, items, rows, neighbors, similarities)
