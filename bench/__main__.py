@@ -3,6 +3,7 @@
 import argparse
 import os
 import shlex
+import signal
 import sys
 import tempfile
 import time
@@ -150,4 +151,5 @@ def _run(rows: dict[str, Row], args: argparse.Namespace, command: str) -> int:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the running job ends too
     sys.exit(main(sys.argv[1:]))

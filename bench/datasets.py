@@ -55,11 +55,16 @@ class Dataset:
     n_features: int
     make_rows: Callable[[int, int], np.ndarray]
 
+    @property
+    def stem(self) -> str:
+        """The name of the whole set, also for a part of it."""
+        return self.name.partition("[:")[0]
+
     def head(self, n_items: int) -> "Dataset":
         """Return the first rows, which for the shuffled fashion sets are a random sample."""
         if n_items >= self.n_items:
             return self
-        name, key = f"{self.name}[:{n_items}]", f"{self.key}-first-{n_items}"
+        name, key = f"{self.stem}[:{n_items}]", f"{self.key}-first-{n_items}"
         return replace(self, name=name, key=key, n_items=n_items)
 
     def npy(self) -> str:

@@ -69,7 +69,7 @@ class Result:
     def __str__(self) -> str:
         lines = [f"{self.name}: {self.job}"]
         for label, seconds, memory, facts in map(_cells, self.runs):
-            lines.append(f"  {label:<24}{seconds:>11}  {memory}  {facts}".rstrip())
+            lines.append(f"  {label:<26}{seconds:>11}  {memory}  {facts}".rstrip())
         lines += [f"  {figure}" for figure in self.figures]
         if self.error:
             lines.append("  FAILED: " + self.error.replace("\n", "\n    "))

@@ -60,7 +60,7 @@ def all_rows(sets: Sets) -> dict[str, Row]:
     }
     for data in sets.small:
         for budget in _budgets(data):
-            rows[f"quality/{_stem(data)}-{budget}"] = partial(_quality, data, budget)
+            rows[f"quality/{data.stem}-{budget}"] = partial(_quality, data, budget)
     rows["million/command"] = partial(_whole_command, large)
     rows["million/small-budget"] = partial(_small_budget, large)
     rows["million/large-budget"] = partial(_large_budget, large)
@@ -68,7 +68,7 @@ def all_rows(sets: Sets) -> dict[str, Row]:
     for kind in ("ivf", "hnsw"):
         rows[f"kernel/faiss-{kind}"] = partial(_kernel_against_faiss, large, kind)
     for data in sets.small:
-        rows[f"kernel/{_stem(data)}"] = partial(_kernel_recall, data)
+        rows[f"kernel/{data.stem}"] = partial(_kernel_recall, data)
     rows["dense/given-kernel"] = partial(_given_kernel, first.head(sets.size(10_000)))
     for optimizer in _OPTIMIZERS:
         rows[f"paper/{optimizer}"] = partial(_paper_optimizer, optimizer)
@@ -80,7 +80,7 @@ def all_rows(sets: Sets) -> dict[str, Row]:
     for data in sets.small:
         for name in CASES:
             sample = data.head(sets.size(20_000))
-            rows[f"partitioned/{_stem(data)}/{name}"] = partial(_partitioned, sample, name)
+            rows[f"partitioned/{data.stem}/{name}"] = partial(_partitioned, sample, name)
     for name in CASES:
         rows[f"functions-million/{name}"] = partial(_function_at_scale, large, name)
     rows["ingest/parquet"] = partial(_ingest, large)
@@ -95,10 +95,6 @@ def all_rows(sets: Sets) -> dict[str, Row]:
         rows[f"growth/{percent}%"] = partial(_growth, part)
     rows["growth/huge"] = partial(_growth, sets.huge)
     return rows
-
-
-def _stem(data: Dataset) -> str:
-    return data.name.partition("[")[0]
 
 
 def _budgets(data: Dataset) -> list[int]:
