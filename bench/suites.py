@@ -88,8 +88,8 @@ def all_rows(sets: Sets) -> dict[str, Row]:
     rows["scale/huge"] = partial(_huge, large, sets.huge)
     rows["scale/huge-merge-by-gain"] = partial(_huge_against_merging, sets.huge)
     rows["scale/huge-two-workers"] = partial(_two_workers, sets.huge)
-    rows["wide/large"] = partial(_product_rate, large, sets.size(4_096))
-    rows["wide/wide"] = partial(_product_rate, sets.wide, sets.size(4_096))
+    rows["wide/large"] = partial(_product_rate, large)
+    rows["wide/wide"] = partial(_product_rate, sets.wide)
     for percent in (1, 3, 10, 30, 100):
         part = large.head(max(2, large.n_items * percent // 100))
         rows[f"growth/{percent}%"] = partial(_growth, part)
@@ -112,7 +112,7 @@ def _judged(run: Run, data: Dataset) -> Run:
 def _add_selection(result: Result, run: Run, data: Dataset) -> Run:
     run = _judged(run, data)
     result.runs.append(run)
-    result.check("score", run.facts.get("score"), ">=", _MIN_SCORE)
+    result.check(f"score of {run.label}", run.facts.get("score"), ">=", _MIN_SCORE)
     return run
 
 
@@ -327,14 +327,14 @@ def _huge_against_merging(data: Dataset, bench: Bench, result: Result) -> None:
     result.check("cost", ours.facts["cost"], "<", merged.facts["cost"])
 
 
-def _product_rate(data: Dataset, product_size: int, bench: Bench, result: Result) -> None:
+def _product_rate(data: Dataset, bench: Bench, result: Result) -> None:
     budget = _budgets(data)[1]
     result.job = f"{budget:,} of {data.name} ({data.n_features} dimensions), from Zarr, on threads"
     run = _judged(bench.ours("ours.select", data=data.zarr(), budget=budget), data)
-    blas = bench.ours("ours.matrix_product", label="NumPy product", once=True, size=product_size)
-    gflop = bench.ours("ours.count_products", once=True, data=data.zarr(), budget=budget).facts
-    result.runs += [run.noting(**gflop), blas]
-    share = gflop["gflop"] / run.seconds / blas.facts["gflops"]
+    blas = bench.ours("ours.matrix_product", label="NumPy product", once=True, size=3_072)
+    counted = bench.ours("ours.count_products", once=True, data=data.zarr(), budget=budget)
+    result.runs += [run.noting(**counted.facts), blas]
+    share = counted.facts["gflop"] / run.seconds / blas.facts["gflops"]
     result.figures.append(Figure("share of NumPy's product rate, over the whole job", share))
 
 
