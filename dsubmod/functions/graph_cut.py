@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from dsubmod import core
 from dsubmod.functions.base import Cost, lazy
 from dsubmod.functions.kernel_function import KernelFunction

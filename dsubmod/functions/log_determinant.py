@@ -74,7 +74,9 @@ class LogDeterminant(KernelFunction):
         if self._query is None:
             self.monotone = definite and self._ridge >= 1 and (self._private is None or nu <= 1)
         else:
-            self.monotone = definite and self._eta <= 1 and (self._private is None or eta == nu == 1)
+            self.monotone = (
+                definite and self._eta <= 1 and (self._private is None or eta == nu == 1)
+            )
 
     def _block(self, name: str, left: Reference, right: Reference) -> np.ndarray:
         given = self._blocks[name]

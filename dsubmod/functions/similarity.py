@@ -182,13 +182,14 @@ class Vectors(Similarity):
             return core.DensePairs(dense_kernel(metric, rows, distance=distance))
         return core.RowPairs(rows, metric.kind(distance), metric.gamma)
 
-    def totals(self, scope: Scope, positive: bool = False) -> np.ndarray:
-        represented = scope.represented(self)
-        if self.linear and not (positive and self.signed):
-            return self._linear_totals(self.prepared(scope), scope, represented)
+    def totals(self, scope: Scope) -> np.ndarray:
+        if self.linear:
+            return self._linear_totals(self.prepared(scope), scope, scope.represented(self))
+        return self._positive_totals(scope, scope.represented(self))
 
+    def _positive_totals(self, scope: Scope, represented: Scope) -> np.ndarray:
         def add_up(kernel: np.ndarray, block: Scope) -> np.ndarray:
-            if positive and self.signed:
+            if self.signed:
                 np.maximum(kernel, 0, out=kernel)
             if block.weights is not None:
                 kernel *= block.weights
@@ -221,9 +222,7 @@ class Vectors(Similarity):
     def supplies(self, scope: Scope, represented: Scope) -> np.ndarray:
         if self.linear and not self.signed:
             return self._linear_totals(self.prepared(represented), scope, scope.represented(self))
-        as_candidates = represented.subset(np.arange(represented.count(self.n_items)))
-        as_candidates.represented = scope.represented  # type: ignore[method-assign]
-        return self.totals(as_candidates, positive=True)
+        return self._positive_totals(represented, scope.represented(self))
 
     def most_similar(self, scope: Scope, represented: Scope) -> np.ndarray:
         # Far from every pick, the euclidean similarities all underflow to 0; distances do not.

@@ -11,8 +11,9 @@ import dsubmod as ds
 
 ETA, NU, LAM, GAMMA = 0.8, 0.7, 0.35, 0.45
 CLUSTERED = (
-    "euclidean/", "cosine/fl-knn", "cosine/gc-rep", "cosine/sat", "dot/sat", "skewed-", "tall-kernel",
-    "sparse-kernel", "features/psc", "other/user", "mixture/many", "sparse-rows-cosine/gc-cg",
+    "euclidean/", "cosine/fl-knn", "cosine/gc-rep", "cosine/sat", "dot/sat", "skewed-",
+    "tall-kernel", "sparse-kernel", "features/psc", "other/user", "mixture/many",
+    "sparse-rows-cosine/gc-cg",
 )  # fmt: skip
 
 
@@ -303,8 +304,9 @@ def case(name, n):
 NAMES = list(_catalogue(6))
 # One of each way through the compiled core, for the tests that cross functions with options.
 DISTINCT = [
-    *(f"cosine/{name}" for name in "fl fl-cmi fl-knn flq com-log gc gc-steep gc-mi gc-cg".split()),
-    *(f"cosine/{name}" for name in "ld ld-mi ld-cg ld-cmi sat dmin dminsum".split()),
+    "cosine/fl", "cosine/fl-cmi", "cosine/fl-knn", "cosine/flq", "cosine/com-log", "cosine/gc",
+    "cosine/gc-steep", "cosine/gc-mi", "cosine/gc-cg", "cosine/ld", "cosine/ld-mi", "cosine/ld-cg",
+    "cosine/ld-cmi", "cosine/sat", "cosine/dmin", "cosine/dminsum",
     "features/sc-cmi", "features/psc-cmi", "features/fb-sqrt", "other/modular-signed",
     "other/user-gain", "other/user-square", "mixture/many", "mixture/negative",
     "dot/gc", "euclidean/dsum", "sparse-kernel/gc", "sparse-features/fb-log", "sparse-features/psc",

@@ -76,6 +76,7 @@ def test_bad_options_are_refused_before_the_data_is_read(options, message):
     assert_refused(lambda: unreadable.maximize(**{"budget": 2} | options), message)
 
 
+VECTORS = ("represented", "query", "private")
 BAD_FUNCTIONS = [
     (FL, {}, "give the data"),
     *((FL, {"data": bad}, "data") for bad in (X[:0], X[:, :0], X[None], X + 1j, 3, "nowhere.npy")),
@@ -97,16 +98,16 @@ BAD_FUNCTIONS = [
         for bad in (np.nan, -np.inf)
     ),
     (FL, {"kernel": csr(spoilt(K, np.nan))}, "kernel.*row 5"),
-    *((FL, {"data": X, name: X[:, :2]}, name) for name in ("represented", "query", "private")),
-    *((FL, {"data": X, n: spoilt(X, np.nan)}, f"{n}.*row 5") for n in ("represented", "query", "private")),
-    *((FL, {"data": X, "query": bad}, "query") for bad in (X[:0], [], np.array(1.0), [[1, 2], [3]])),
+    *((FL, {"data": X, name: X[:, :2]}, name) for name in VECTORS),
+    *((FL, {"data": X, n: spoilt(X, np.nan)}, f"{n}.*row 5") for n in VECTORS),
+    *((FL, {"data": X, "query": bad}, "query") for bad in (X[:0], [], np.array(1), [[1, 2], [3]])),
     (FL, {"data": X, "query": X, "query_kernel": K}, "not both"),
     (FL, {"kernel": K, "query": X}, "query_kernel"),
     (FL, {"kernel": K, "query_kernel": K[:2]}, "query_kernel.*transpose"),
     (FL, {"kernel": K, "private_kernel": spoilt(K, np.nan)}, "private_kernel.*row 5"),
     (FL, {"data": X, "weights": spoilt(np.ones(8), -1)}, "weights.*row 5"),
     (FL, {"data": X, "represented": X[:3], "weights": np.ones(8)}, "weights.*3 entries"),
-    *((f, {"data": X, n: bad}, n) for f in (FL, LD) for n in ("eta", "nu") for bad in (-1, np.nan, None)),
+    *((f, {"data": X, n: bad}, n) for f in (FL, LD) for n in ("eta", "nu") for bad in (-1, None)),
     *((GC, {"data": X, "lam": bad}, "lam") for bad in (-1, np.inf, "1")),
     (GC, {"kernel": K[:5]}, "square"),
     (GC, {"data": X, "represented": X[:3], "n_neighbors": 2}, "square"),

@@ -124,9 +124,12 @@ def test_clustering_a_large_set_by_a_sample():
 
 
 @pytest.mark.parametrize(
-    "name", ["cosine/fl-cmi", "euclidean/gc-cg", "euclidean/sat", "dot/sat", "sparse-rows-euclidean/fl",
-             "euclidean/ld-cmi", "euclidean/dminsum", "skewed-kernel/gc", "symmetric-kernel/fl",
-             "clustered/euclidean/sat", "euclidean/fl-knn-represented", "cosine/fl-knn"],
+    "name",
+    [
+        "cosine/fl-cmi", "euclidean/gc-cg", "euclidean/sat", "dot/sat", "sparse-rows-euclidean/fl",
+        "euclidean/ld-cmi", "euclidean/dminsum", "skewed-kernel/gc", "symmetric-kernel/fl",
+        "clustered/euclidean/sat", "euclidean/fl-knn-represented", "cosine/fl-knn",
+    ],
 )  # fmt: skip
 def test_kernels_of_several_blocks(name):
     function, f = case(name, 601)
