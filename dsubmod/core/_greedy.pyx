@@ -225,17 +225,25 @@ cdef class Greedy:
                 best = other
         return best.item
 
-    cdef Py_ssize_t best_lazily(self) except -2 nogil:
+    cdef int rebuild_heap(self, double best) except -1 nogil:
+        """Draw items, and in one sweep refresh every bound that is above the best gain so far."""
         cdef Py_ssize_t at, item
+        self.n_heap = self.draw()
+        for at in range(self.n_heap):
+            item = self.pool[at]
+            if self.stamps[item] < 0 or (self.scores[item] > best
+                                         and self.stamps[item] < self.n_picks):
+                best = max(best, self.score(item))
+            self.heap[at] = Bound(self.scores[item], item)
+        for at in range(self.n_heap // 2 - 1, -1, -1):
+            sift_down(self.heap, self.n_heap, at)
+        return 0
+
+    cdef Py_ssize_t best_lazily(self) except -2 nogil:
+        cdef Py_ssize_t item, n_refreshed = 0
+        cdef double best = -INFINITY
         if self.sample_size or self.n_heap == 0:
-            self.n_heap = self.draw()
-            for at in range(self.n_heap):
-                item = self.pool[at]
-                if self.stamps[item] < 0:
-                    self.score(item)
-                self.heap[at] = Bound(self.scores[item], item)
-            for at in range(self.n_heap // 2 - 1, -1, -1):
-                sift_down(self.heap, self.n_heap, at)
+            self.rebuild_heap(INFINITY)
         while self.n_heap:
             item = self.heap[0].item
             if not self.limits.fits(item):
@@ -243,8 +251,14 @@ cdef class Greedy:
                 self.heap[0] = self.heap[self.n_heap]
             elif self.stamps[item] == self.n_picks:
                 return item
+            elif n_refreshed > 16 + self.n_heap // 16 and not self.sample_size:
+                # Most bounds are loose. A sweep reads memory in order and spares the heap.
+                self.rebuild_heap(best)
+                n_refreshed = 0
+                continue
             else:
                 self.heap[0].score = self.score(item)
+                best, n_refreshed = max(best, self.heap[0].score), n_refreshed + 1
             sift_down(self.heap, self.n_heap, 0)
         return -1
 

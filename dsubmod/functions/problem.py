@@ -55,9 +55,9 @@ class Problem:
         mask[self.initial] = mask[self.excluded] = False
         return mask
 
-    @property
+    @cached_property
     def n_allowed(self) -> int:
-        return self.n_items - len(np.union1d(self.initial, self.excluded))
+        return int(np.count_nonzero(self.allowed()))
 
     def cost_of(self, items: np.ndarray) -> float:
         return len(items) if self.costs is None else math.fsum(self.costs[items])

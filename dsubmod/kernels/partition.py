@@ -31,7 +31,7 @@ class Part(NamedTuple):
     rows: dict[int, Rows]
 
     def at(self, positions: np.ndarray | slice) -> Part:
-        rows = {slot: rows[positions] for slot, rows in self.rows.items()}
+        rows = {slot: take_rows(rows, positions) for slot, rows in self.rows.items()}
         return Part(self.items[positions], rows)
 
     @staticmethod
@@ -44,6 +44,12 @@ class Part(NamedTuple):
         if (np.diff(self.items) > 0).all():
             return self
         return self.at(np.unique(self.items, return_index=True)[1])
+
+
+def take_rows(rows: Rows, positions: np.ndarray | slice) -> Rows:
+    if isinstance(rows, np.ndarray) and isinstance(positions, np.ndarray):
+        return rows.take(positions, axis=0)  # twice as fast as indexing
+    return rows[positions]
 
 
 class Piece(NamedTuple):

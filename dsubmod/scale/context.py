@@ -156,7 +156,11 @@ class TaskScope(Scope):
             return self._links.get(id(coverage)) or super().link(coverage)
         link, similarity = super().link(coverage), coverage._similarity
         items = self.represented(similarity, nearby=True)
-        if isinstance(similarity, Vectors) and not similarity.separate and items.weights is not None:
+        if (
+            isinstance(similarity, Vectors)
+            and not similarity.separate
+            and items.weights is not None
+        ):
             # A sampled candidate would count its own perfect cover many times over.
             assert isinstance(link.kernel, np.ndarray)
             own = self.indices(0), items.indices(0)

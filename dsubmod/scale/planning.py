@@ -21,7 +21,7 @@ EXACT_BYTES, EXACT_SECONDS, EXACT_INPUT_BYTES = 1.1e9, 10, 1 << 28
 MERGE_BYTES = 700e6
 LARGEST_CLUSTER_BYTES = 4.3e9
 
-CLUSTER_ROWS = 520  # of a k-means cluster, at least
+CLUSTER_ROWS, LARGEST_CLUSTER_ROWS = 520, 2000  # of a typical k-means cluster
 RANDOM_PART_ROWS = 4096
 CANDIDATES_PER_PICK = 8
 FEWEST_CANDIDATES = 3000
@@ -29,7 +29,8 @@ SAMPLE_ROWS = 16384  # stand for all represented items where no link does
 THIN_ROWS = 4096  # so few represented items are cheaper to keep whole than to link
 
 LEVEL_RATIO = 8
-REACH = 4  # an item's neighbours include about this many picks
+REACH, LONG_REACH = 2, 4  # an item's neighbours include about this many picks
+_CHEAP_EDGES = 4e6  # up to so many, the long reach is worth its time
 ITEMS_PER_PICK, FEWEST_ITEMS = 200, 40_000
 COARSE_ITEMS_PER_PICK, FEWEST_COARSE_ITEMS = 64, 8192
 _DENSE_PICKS = 16
@@ -117,16 +118,22 @@ class Sizes:
     def group_rows(self) -> int:
         return group_rows(dict(enumerate(self.function._inputs())))
 
-    @property
-    def part_rows(self) -> int:
+    def clusters(self, n_picks: int) -> tuple[int, int]:
+        """The items of a cluster, and the most of them to use as its represented items."""
         if not self.linked:
-            return RANDOM_PART_ROWS
+            return RANDOM_PART_ROWS, RANDOM_PART_ROWS
         # Larger clusters nominate better, above all in many dimensions, but cost in proportion.
-        affordable = max(CLUSTER_ROWS, self.row_bytes, 1.2e8 / self.function.n_items)
-        return int(min(affordable, 2500))
+        n_items = self.function.n_items
+        rows = int(min(max(CLUSTER_ROWS, self.row_bytes, 1.2e8 / n_items), LARGEST_CLUSTER_ROWS))
+        if 50 * self.n_candidates(n_picks) > n_items:
+            return rows, 2 * rows
+        return LARGEST_CLUSTER_ROWS, rows // 2  # a sample suffices for few nominees
 
     def n_candidates(self, n_picks: int) -> int:
-        return min(self.function.n_items, max(CANDIDATES_PER_PICK * n_picks, FEWEST_CANDIDATES))
+        n_items, count = self.function.n_items, CANDIDATES_PER_PICK * n_picks
+        # While candidates are few beside the items, twice as many cost next to nothing.
+        spare = min(2 * count, n_items // 64) if self.linked else 0
+        return min(n_items, max(count, spare, FEWEST_CANDIDATES))
 
     def levels(self, n_picks: int, n_nominees: int) -> list[Level]:
         """Coarse to fine. Each level's reach suits its spacing of picks, as no one reach can."""
@@ -146,9 +153,11 @@ class Sizes:
             n_candidates = min(n_candidates, FEWEST_CANDIDATES)
             return self._fit_sample(n_picks, n_candidates, min(n_items, max(represented)))
         n_items = max(COARSE_ITEMS_PER_PICK * n_chosen, FEWEST_COARSE_ITEMS)
-        n_neighbors = math.ceil(REACH * n_candidates / max(n_picks, 1))
+        spacing = n_candidates / max(n_picks, 1)
         if last:
             n_items, n_candidates = max(ITEMS_PER_PICK * n_chosen, FEWEST_ITEMS), n_nominees
+        cheap = last and min(n_items, max(represented)) * spacing * LONG_REACH <= _CHEAP_EDGES
+        n_neighbors = math.ceil(spacing * (LONG_REACH if cheap else REACH))
         n_neighbors = max(1, min(max(n_neighbors, 16), n_candidates, 512))
         n_bytes = sum(
             (n if 2 * n_items > n else n_items) * (_EDGE_BYTES * (n_neighbors + 1) + _ITEM_BYTES)
@@ -183,8 +192,10 @@ class Sizes:
 
     def nominees_per_part(self, n_picks: int, n_items: int) -> float:
         """The share of `n_items` to nominate, before the limit of `n_picks` per part."""
-        share = max(CANDIDATES_PER_PICK * n_picks, FEWEST_CANDIDATES) / n_items
-        return min(1, share if self.linked else max(share, 1 / CANDIDATES_PER_PICK))
+        share = self.n_candidates(n_picks) / n_items
+        if not self.linked:
+            return min(1, max(share, 1 / CANDIDATES_PER_PICK))
+        return 1 if share > 0.6 else share  # leaving out so few would save less than it costs
 
     def most_per_part(self, n_picks: int) -> int:
         # Without diminishing returns, a part's first picks say less about which are needed.
@@ -203,7 +214,13 @@ class Sizes:
             if round_ and not self.needs_thinning(n_picks, count):
                 break
             share = self.nominees_per_part(n_picks, count)
-            count = math.ceil(count * min(share, max(self.most_per_part(n_picks), 1) / min(self.part_rows, count)))
+            count = math.ceil(
+                count
+                * min(
+                    share,
+                    max(self.most_per_part(n_picks), 1) / min(self.clusters(n_picks)[0], count),
+                )
+            )
         return count
 
 
@@ -225,7 +242,7 @@ def partitioned_plan(sizes: Sizes, problem: Problem, partition: str, clusters: l
     sources = dict(enumerate(function._inputs()))
     n_blocks = len(block_spans(sources, sizes.task_memory)) if sources else 1
     n_groups = math.ceil(n / sizes.group_rows)
-    n_clusters = len(clusters) or math.ceil(n / sizes.part_rows)
+    n_clusters = len(clusters) or math.ceil(n / sizes.clusters(n_picks)[0])
     n_tasks, scratch_bytes = 2 * n_blocks + 1 + n_groups, n * sizes.row_bytes
     scratch_bytes += sum(source.nbytes for source in sources.values() if source.url is None)
     task_bytes = 3 * min(n, 3 * sizes.group_rows) * sizes.row_bytes
@@ -240,7 +257,7 @@ def partitioned_plan(sizes: Sizes, problem: Problem, partition: str, clusters: l
                 ("", f"{len(clusters) - len(exact):,} too large for that are approximated")
             )
     else:
-        part = min(n, 2 * sizes.part_rows)
+        part = min(n, 2 * sizes.clusters(n_picks)[0])
         task_bytes += int(function._cost(part, min(part, 2048), min(n_picks, part // 8)).n_bytes)
         n_nominees = sizes.expected_nominees(n_picks)
         scratch_bytes += 2 * n_nominees * sizes.row_bytes

@@ -21,6 +21,7 @@ from dsubmod.functions.solve import SINGULAR, Outcome, against_best_single, chec
 from dsubmod.kernels.kmeans import members_by_label
 from dsubmod.kernels.partition import Group
 from dsubmod.runtime import Arrays, Runner, Scratch, heartbeat
+from dsubmod.scale.clusters import FINITE
 from dsubmod.scale.context import Context, Samples, TaskScope, slot_of
 from dsubmod.scale.layout import Layout
 from dsubmod.scale.planning import SAMPLE_ROWS, fits_one_task
@@ -233,7 +234,7 @@ def _run_clusters(
         starts.append(start)
         # A singular item ends the list; the merge complains only if it gets that far.
         outcomes.append(
-            run_greedy(objective, problem, max_picks=count, min_score=-1e300, worth_up_to=missing)
+            run_greedy(objective, problem, max_picks=count, min_score=FINITE, worth_up_to=missing)
         )
         del objective, scope
     return {
