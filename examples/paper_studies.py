@@ -14,8 +14,8 @@ import dsubmod as ds
 
 CENTRES = np.array([[2, 2], [8, 2.5], [3, 7.5], [8.5, 8]])
 OUTLIERS = np.array([[-3, 10.5], [13.5, -1.5], [13, 12]])
-QUERIES = np.array([[2.4, 2.0], [11.7, 7.5]])  # amid one cluster, and beside another
-PER_CLUSTER = 14
+QUERIES = np.array([[2.4, 2.0], [12.5, 7.5]])  # amid one cluster, and beside another
+PER_CLUSTER = 26
 BUDGET = 8
 METRIC = {"metric": "euclidean", "gamma": 0.4}
 

@@ -71,7 +71,8 @@ class ConditionalGain(Measure):
 class MutualInformation(Measure):
     """``f(A) + f(query) - f(A + query)``. Monotone if f is monotone and submodular.
 
-    `query` holds indices of the function's items. They can be picked too, unless excluded.
+    `query` holds indices of the function's items. They can be picked too, unless excluded. If f
+    is not 0 on the empty set, that value is taken off.
     """
 
     def __init__(self, function: SetFunction, query: Any) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from dsubmod import core
 from dsubmod.functions.base import Cost
 from dsubmod.functions.kernel_function import KernelFunction
-from dsubmod.functions.scope import Edges, Scope
+from dsubmod.functions.scope import ClusterScope, Edges, Scope
 from dsubmod.functions.similarity import Vectors, make_similarity
 from dsubmod.kernels.checks import check_number
 
@@ -40,6 +40,12 @@ class SaturatedCoverage(KernelFunction):
         super().__init__(make_similarity(data, metric, gamma, kernel, n_neighbors))
 
     def _caps(self, scope: Scope, represented: Scope) -> np.ndarray:
+        if self._similarity.separate and isinstance(scope, ClusterScope):
+            raise ValueError(
+                "Clustered(SaturatedCoverage) needs a square kernel, so that each represented "
+                "item has a cluster to take its share from; give one, or the data"
+            )
+
         def supplies() -> np.ndarray:
             return self._similarity.supplies(scope, represented)
 

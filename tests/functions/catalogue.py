@@ -12,7 +12,7 @@ import dsubmod as ds
 ETA, NU, LAM, GAMMA = 0.8, 0.7, 0.35, 0.45
 CLUSTERED = (
     "euclidean/", "cosine/fl-knn", "cosine/gc-rep", "cosine/sat", "dot/sat", "skewed-",
-    "tall-kernel", "sparse-kernel", "features/psc", "other/user", "mixture/many",
+    "tall-kernel/fl", "sparse-kernel", "features/psc", "other/user", "mixture/many",
     "sparse-rows-cosine/gc-cg",
 )  # fmt: skip
 

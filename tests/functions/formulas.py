@@ -172,7 +172,7 @@ def conditional_gain(f, P):
 
 
 def mutual_information(f, Q):
-    return lambda A, V: f(A, V) + f(Q, V) - f(_union(A, Q), V)
+    return lambda A, V: f(A, V) + f(Q, V) - f(_union(A, Q), V) - f([], V)
 
 
 def conditional_mutual_information(f, Q, P):

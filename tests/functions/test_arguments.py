@@ -158,6 +158,7 @@ BAD_FUNCTIONS = [
     *((ds.Clustered, {"function": FL(X), "n_clusters": bad}, "n_clusters") for bad in (0, 9, 1.5)),
     (ds.Clustered, {"function": FL(kernel=K), "n_clusters": 2}, "needs data"),
     (ds.Clustered, {"function": ds.ConditionalGain(FL(X), [0]), "labels": AB}, "apply the measure"),
+    (ds.Clustered, {"function": ds.SaturatedCoverage(kernel=K[:3]), "labels": AB}, "square"),
     (ds.MutualInformation, {"function": FL(X), "query": X}, "query"),
     (ds.MutualInformation, {"function": FL(X), "query": None}, "query"),
     (ds.ConditionalGain, {"function": FL(X), "private": [8]}, "private"),

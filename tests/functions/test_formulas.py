@@ -67,7 +67,6 @@ def test_every_memoised_gain_is_a_difference_of_values(name):
         ("cosine/gc-mi", True, True),
         ("cosine/ld", True, True),
         ("dot/ld-cg", True, True),
-        ("euclidean/ld-mi", True, False),
         ("euclidean/sat", True, True),
         ("euclidean/dsum", True, False),
         ("euclidean/dmin", False, False),
@@ -87,6 +86,13 @@ def test_these_properties_are_declared_exactly(name, monotone, submodular):
     function, f = case(name, N)
     assert (function.monotone, function.submodular) == (monotone, submodular)
     assert brute_force_properties(f) == (monotone, submodular)
+
+
+def test_log_determinant_mutual_information_breaks_diminishing_returns():
+    # Item 1 says nothing of the query until item 0 is known.
+    function = ds.LogDeterminant([[1, 1], [0, 1]], metric="dot", query=[1, 0], ridge=0.1)
+    assert function.marginal_gain([0], 1) > function.marginal_gain([], 1) + 0.5
+    assert (function.monotone, function.submodular) == (True, False)
 
 
 def test_clustered_graph_cut_claims_no_monotony_that_only_the_whole_kernel_has():
