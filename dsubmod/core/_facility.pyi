@@ -16,4 +16,5 @@ class SparseFacility(Objective):
         n_candidates: int,
         floor: ndarray,
         weights: ndarray | None,
+        hopes: ndarray | None = None,
     ) -> None: ...

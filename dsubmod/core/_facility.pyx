@@ -73,26 +73,31 @@ cdef packed struct Ranking:
 
 
 cdef class SparseFacility(Objective):
-    """Takes the kernel as CSR, a row per represented item, with any cap already applied."""
+    """Takes the kernel as CSR, a row per represented item, with any cap already applied.
+
+    `hopes`, if given, stand in for the floors until `drop_hopes`; none may be lower.
+    """
 
     cdef const int64_t[::1] row_starts
     cdef const int32_t[::1] row_candidates
-    cdef const float[::1] row_similarities, floor
+    cdef const float[::1] row_similarities, floor, true_floor
     cdef int64_t[::1] starts  # of each candidate's edges
     cdef Edge[::1] edges
     cdef Cover[::1] cover
 
     def __init__(self, const int64_t[::1] indptr, const int32_t[::1] indices,
                  const float[::1] similarities, Py_ssize_t n_candidates, const float[::1] floor,
-                 weights):
+                 weights, hopes=None):
         cdef Py_ssize_t i, e, j, n_rows = indptr.shape[0] - 1
         check_csr(indptr, indices, similarities, n_candidates)
-        if floor.shape[0] != n_rows:
+        if floor.shape[0] != n_rows or (hopes is not None and len(hopes) != n_rows):
             raise ValueError("floor needs one entry per represented item")
         self.row_starts, self.row_candidates, self.row_similarities = indptr, indices, similarities
-        self.floor, self.n_items = floor, n_candidates
+        self.floor, self.true_floor, self.n_items = floor, floor, n_candidates
+        if hopes is not None:
+            self.floor = hopes
         cover = np.empty(n_rows, [("best", np.float32), ("weight", np.float32)])
-        cover["best"], cover["weight"] = floor, 1 if weights is None else weights
+        cover["best"], cover["weight"] = self.floor, 1 if weights is None else weights
         self.cover = cover
 
         # Transpose, leaving out edges at or below the floor: they can never add anything.
@@ -137,6 +142,9 @@ cdef class SparseFacility(Objective):
             cover = &self.cover[self.edges[e].item]
             cover.best = larger(self.edges[e].similarity, cover.best)
         return 0
+
+    def drop_hopes(self):
+        self.floor = self.true_floor
 
     def improve(self, picks, held, kinds, n_passes, callback=None):
         """Swap picks for candidates of the same kind while that raises the value.
@@ -273,15 +281,24 @@ cdef class Swaps:
                 cheapest, least = place, self.losses[place]
         return cheapest
 
+    def nearby_order(self):
+        """The candidates with edges, ordered so that successive ones touch the same items."""
+        starts = np.asarray(self.f.starts)[:self.f.n_items + 1]
+        linked = np.flatnonzero(np.diff(starts))
+        middles = np.asarray(self.f.edges)["item"][(starts[linked] + starts[linked + 1]) // 2]
+        return linked[np.argsort(middles, kind="stable")]
+
     def run(self, Py_ssize_t n_passes, Pulse pulse):
-        cdef Py_ssize_t candidate, n_swaps = 0, before = -1
+        cdef Py_ssize_t at, candidate, n_swaps = 0, before = -1
+        cdef int64_t[::1] order = self.nearby_order()
         cdef int32_t place, cheapest
         with nogil:
             while n_passes > 0 and n_swaps > before:
                 n_passes, before, cheapest = n_passes - 1, n_swaps, self.find_cheapest()
-                for candidate in range(self.f.n_items):
-                    if candidate % 64 == 0:
+                for at in range(order.shape[0]):
+                    if at % 64 == 0:
                         pulse.beat(0)
+                    candidate = order[at]
                     if self.chosen[candidate] or self.kinds[candidate] < 0:
                         continue
                     place = self.best_swap(candidate, cheapest)

@@ -66,6 +66,9 @@ cdef class Objective:
         for item in items:
             self.add(item)
 
+    def drop_hopes(self):
+        """Stop crediting items with cover that they are only expected to get. Reset afterwards."""
+
     def improve(self, _picks, _held, _kinds, _n_passes, _callback=None):
         """Swap picks for better items, in place, if this objective has a fast way to."""
         return 0
@@ -101,6 +104,10 @@ cdef class Composite(Objective):
 
     def __dealloc__(self):
         free(self.parts)
+
+    def drop_hopes(self):
+        for part in self.owned:
+            part.drop_hopes()
 
     cdef int clear(self) except -1 nogil:
         cdef Py_ssize_t p

@@ -126,14 +126,14 @@ class FacilityLocation(KernelFunction):
 
 
 def facility_objective(link: Link, n_candidates: int) -> core.Objective:
-    kernel, (floor, cap, weights), rough = link
+    kernel, (floor, cap, weights), rough, hopes = link
     if isinstance(kernel, np.ndarray):
         return core.DenseFacility(kernel, floor, cap, weights, rough)
     similarities = kernel.similarities
     if cap is not None:
         similarities = np.minimum(similarities, np.repeat(cap, np.diff(kernel.indptr)))
     return core.SparseFacility(
-        kernel.indptr, kernel.indices, similarities, n_candidates, floor, weights
+        kernel.indptr, kernel.indices, similarities, n_candidates, floor, weights, hopes
     )
 
 

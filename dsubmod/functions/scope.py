@@ -53,6 +53,7 @@ class Link(NamedTuple):
     kernel: np.ndarray | Edges
     terms: Terms
     rough: bool = False  # the function is approximated anyway, so gains need not tie exactly
+    hopes: np.ndarray | None = None  # the cover that items may expect from beyond a sparse link
 
 
 class Coverage(Protocol):

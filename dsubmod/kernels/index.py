@@ -20,7 +20,7 @@ from dsubmod.runtime import Arrays, Runner, Scratch
 
 Fetch = Callable[[], tuple[np.ndarray, Rows]]  # reads labels and unprepared rows, on a worker
 
-CELL_ROWS = 96
+CELL_ROWS = 72
 _CELL_ROWS_FOR_ONE = 40  # the single nearest is in the first few cells, however small
 SHARD_ROWS = 32768
 _CENTRES_PER_CELL = 40
@@ -139,6 +139,16 @@ def _cells(
 ) -> tuple[list[np.ndarray], np.ndarray]:
     geometry = kmeans.geometry(metric)
     cells = kmeans.split(geometry, rows, size, rng)
+    if len(cells) > 1:
+        # Splitting leaves seams between its parts. Mending them saves a fifth of the visits.
+        centres = kmeans.centres_of(geometry, rows, kmeans.labels_by_member(cells), len(cells))
+        mended = kmeans.members_by_label(kmeans.assign(geometry, rows, centres))
+        cells = [
+            cell[part]
+            for cell in mended
+            if len(cell)
+            for part in (kmeans.split(geometry, rows[cell], 2 * size, rng) if len(cell) > 4 * size else [slice(None)])
+        ]
     return cells, kmeans.centres_of(geometry, rows, kmeans.labels_by_member(cells), len(cells))
 
 

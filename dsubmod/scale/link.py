@@ -32,7 +32,8 @@ from dsubmod.scale.layout import Layout
 from dsubmod.scale.planning import linked_coverages
 from dsubmod.scale.pool import Pool
 
-CANDIDATE_RECALL = 0.9
+CANDIDATE_RECALL = 0.92
+OPTIMISM = 0.6
 HELD_RECALL = 0.97
 _TRIAL_QUERIES = 400
 
@@ -164,7 +165,8 @@ def _link_group(
         order, labels, similarities = targets[0].index.open().search(queries, targets[0].k, floor)
         columns = [(labels, similarities), *((a[order], b[order]) for a, b in columns)]
     labels, similarities = (np.hstack(arrays) for arrays in zip(*columns, strict=True))
-    useful = similarities > floor[order, None]
+    terms, floor = Terms(*(None if of is None else of[order] for of in terms)), floor[order]  # type: ignore[arg-type]
+    useful = similarities > floor[:, None]
     if held is not None:
         at = targets[0].k if targets else 0
         useful[:, at:] = labels[:, at:] >= 0
@@ -173,10 +175,22 @@ def _link_group(
         "counts": np.count_nonzero(useful, axis=1),
         "items": labels.ravel()[at],
         "similarities": similarities.ravel()[at],
-        **{key: value[order] for key, value in terms._asdict().items() if value is not None},
+        **{key: value for key, value in terms._asdict().items() if value is not None},
     }
+    if held is not None and len(targets) == 1:
+        arrays["hopes"] = _hopes(terms, floor, columns[0][1].min(axis=1))
     side.store.scratch.write(name, arrays)
     return {"stands_for": np.array([len(order) if weights is None else weights.sum(dtype=float)])}
+
+
+def _hopes(terms: Terms, cover: np.ndarray, weakest: np.ndarray) -> np.ndarray:
+    """What an item may expect if none of its neighbours is picked: nearly the weakest of them.
+
+    Only nearly, or a tight blob of candidates would pass for covered without a single pick.
+    """
+    reachable = weakest if terms.cap is None else np.minimum(weakest, terms.cap)
+    raised = cover + np.float32(OPTIMISM) * (reachable - cover)
+    return np.where(reachable > cover, raised, terms.floor)
 
 
 def read_link(scratch: Scratch, stored: StoredLink, items: np.ndarray) -> Link:
@@ -198,4 +212,4 @@ def read_link(scratch: Scratch, stored: StoredLink, items: np.ndarray) -> Link:
     if weights is not None:
         weights *= stored.scale
     edges = Edges(np.cumsum(joined["counts"]), indices, similarities)
-    return Link(edges, Terms(joined["floor"], joined.get("cap"), weights))
+    return Link(edges, Terms(joined["floor"], joined.get("cap"), weights), hopes=joined.get("hopes"))

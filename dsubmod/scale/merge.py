@@ -326,7 +326,7 @@ def _merge_region(
         outcome = solve(objective, problem, offset)
     else:
         outcome = run_greedy(objective, problem, offset, pause=pace.spent, max_picks=pace.n_picks)
-    if problem.costs is None and problem.stop == "budget" and len(outcome.picks):
+    if links and len(outcome.picks):
         outcome = _improve(objective, problem, outcome, offset)
     value = np.array([outcome.value])
     return {"picks": batch.items[outcome.picks], "gains": outcome.gains, "value": value}
@@ -335,12 +335,18 @@ def _merge_region(
 def _improve(
     objective: core.Objective, problem: Problem, outcome: Outcome, offset: float
 ) -> Outcome:
-    kinds = np.zeros(problem.n_items, np.int32) if problem.quotas is None else problem.quotas.groups
-    kinds, picks = np.where(problem.allowed(), kinds, np.int32(-1)), outcome.picks.copy()
-    if not objective.improve(picks, problem.initial, kinds, SWAP_PASSES, lambda _: heartbeat()):
-        return outcome
+    """Swap picks for better ones, then rank them by their true gains."""
+    picks = outcome.picks.copy()
+    if problem.costs is None and problem.stop == "budget":
+        kinds = 0 if problem.quotas is None else problem.quotas.groups
+        kinds = np.where(problem.allowed(), kinds, -1).astype(np.int32)
+        objective.improve(picks, problem.initial, kinds, SWAP_PASSES, lambda _: heartbeat())
+    objective.drop_hopes()
     others = np.setdiff1d(np.arange(problem.n_items), picks, assume_unique=True)
-    among = Problem(problem.n_items, len(picks), problem.initial, others, submodular=True)
+    among = Problem(
+        problem.n_items, math.inf, problem.initial, others, problem.costs,
+        submodular=problem.submodular,
+    )  # fmt: skip
     return run_greedy(objective, among, offset)
 
 
@@ -360,7 +366,7 @@ def _measure(
         objective.add(pick)
     variance = 0.0
     for coverage, stored in zip(linked_coverages(function), links, strict=True):
-        edges, terms, _ = scope.link(coverage)
+        edges, terms, *_ = scope.link(coverage)
         if stored.sampled and len(terms.floor):
             assert isinstance(edges, Edges)
             worth = terms.worth(best_similarities(edges))

@@ -33,6 +33,7 @@ REACH, LONG_REACH = 2, 4  # an item's neighbours include about this many picks
 _CHEAP_EDGES = 4e6  # up to so many, the long reach is worth its time
 ITEMS_PER_PICK, FEWEST_ITEMS = 200, 40_000
 COARSE_ITEMS_PER_PICK, FEWEST_COARSE_ITEMS = 64, 8192
+FEWEST_ITEMS_PER_PICK = 24
 _DENSE_PICKS = 16
 _EDGE_BYTES, _ITEM_BYTES = 16, 64
 
@@ -152,7 +153,8 @@ class Sizes:
             n_items = SAMPLE_ROWS if last else FEWEST_COARSE_ITEMS // 2
             n_candidates = min(n_candidates, FEWEST_CANDIDATES)
             return self._fit_sample(n_picks, n_candidates, min(n_items, max(represented)))
-        n_items = max(COARSE_ITEMS_PER_PICK * n_chosen, FEWEST_COARSE_ITEMS)
+        n_items = min(max(COARSE_ITEMS_PER_PICK * n_chosen, FEWEST_COARSE_ITEMS), 100_000)
+        n_items = max(n_items, FEWEST_ITEMS_PER_PICK * n_chosen)
         spacing = n_candidates / max(n_picks, 1)
         if last:
             n_items, n_candidates = max(ITEMS_PER_PICK * n_chosen, FEWEST_ITEMS), n_nominees
