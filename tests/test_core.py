@@ -183,6 +183,7 @@ def test_degenerate_input(seed):
     degenerate.check(seed)
 
 
+@pytest.mark.timeout(1800)  # it compiles the core
 def test_degenerate_input_with_bounds_checks(tmp_path):
     built = shutil.ignore_patterns("*.so", "__pycache__")
     shutil.copytree(ROOT / "dsubmod", tmp_path / "dsubmod", ignore=built)

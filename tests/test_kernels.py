@@ -13,6 +13,8 @@ import dsubmod as ds
 from dsubmod.data import csr_from_neighbors
 from dsubmod.kernels import knn, nndescent
 
+pytestmark = pytest.mark.timeout(1800)  # whichever test first uses pynndescent compiles it
+
 GAMMA = 0.3
 SCIPY_NAMES = {"manhattan": "cityblock"}
 FURTHER = ["manhattan", "chebyshev", "canberra", "braycurtis", "correlation", "hamming", "jaccard"]
