@@ -6,8 +6,10 @@ import shutil
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
+import dask
 import numpy as np
 import psutil
 import pytest
@@ -160,21 +162,23 @@ class TestKilledDriver:
 
 def test_a_worker_killed_in_each_phase(tmp_path):
     class Kill(WorkerPlugin):
-        """Kills the first worker to finish a task of each phase, before it can report."""
+        """Kills one worker in each phase, when its task has written a file but not renamed it."""
 
-        def transition(self, key, start, finish, **kwargs):
-            for phase in phases:
-                if finish == "memory" and f"dsubmod-{phase}-" in str(key):
-                    try:
+        def setup(self, worker):
+            def watch(event, arguments):
+                if event == "os.rename" and str(arguments[1]).endswith(".arrays"):
+                    phase = worker.get_current_task()[0].split("-")[1]
+                    with suppress(FileExistsError):
                         (tmp_path / f"killed-in-{phase}").touch(exist_ok=False)
-                    except FileExistsError:
-                        return
-                    os.kill(os.getpid(), signal.SIGKILL)
+                        os.kill(os.getpid(), signal.SIGKILL)
 
-    phases = PHASES
+            sys.addaudithook(watch)
+
     calm, disturbed = (project(tmp_path / name, PARTITIONED, 6000) for name in "ab")
     dsubmod.run_workflow(calm)
-    with local_client(2) as client:
+    # However soon Dask would give up a lost worker, ours are restarted.
+    impatient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1ms"})
+    with impatient, local_client(2) as client:
         client.register_plugin(Kill())
         dsubmod.run_workflow(disturbed, client=client)
     assert {path.name for path in tmp_path.glob("killed-*")} == {f"killed-in-{p}" for p in PHASES}

@@ -13,6 +13,10 @@ from dsubmod.runtime.errors import ClusterError
 
 _LOOPBACK = "127.0.0.1"
 
+# By default a worker is dropped for good if it is absent 15 s after a death, as it is when it
+# restarts slowly or dies twice. Dask reads this setting at each death.
+_KEEP_RESTARTING = {"distributed.deploy.lost-worker-timeout": "1000h"}
+
 _LOCAL_SETTINGS = {
     # Nobody looks at these pages and profiles, and they cost start-up time and the GIL.
     "distributed.scheduler.http.routes": [],
@@ -67,7 +71,7 @@ def local_client(n_workers: int, memory_limit: int | str | None = None) -> Itera
         )
         return stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
 
-    with ExitStack() as stack:
+    with dask.config.set(_KEEP_RESTARTING), ExitStack() as stack:
         with signals_deferred(), dask.config.set(_LOCAL_SETTINGS), _environment_restored():
             client = start(stack)
         yield client
