@@ -57,7 +57,9 @@ FUNCTIONS = {
     "quality in one cluster": lambda: ds.FacilityLocation(X) + 30 * ds.Modular(QUALITY),
     "two spaces": lambda: ds.FacilityLocation(X) + ds.FacilityLocation(FEATURES),
     "near and far terms": lambda: ds.FacilityLocation(X) + 0.001 * ds.GraphCut(X),
-    "clustered in a sum": lambda: ds.Clustered(ds.FacilityLocation(X), LABELS) + ds.FeatureBased(FEATURES),
+    "clustered in a sum": lambda: (
+        ds.Clustered(ds.FacilityLocation(X), LABELS) + ds.FeatureBased(FEATURES)
+    ),
     "conditional gain": lambda: ds.ConditionalGain(ds.FacilityLocation(X), np.arange(40)),
     "mutual information": lambda: ds.MutualInformation(ds.FeatureBased(FEATURES), np.arange(40)),
     "user's": Spread,
@@ -234,14 +236,18 @@ def assert_same(picks, exact):
 @pytest.mark.parametrize("name", CLUSTERED)
 def test_clustered_equals_maximize(name, options):
     function, options = CLUSTERED[name](), OPTIONS[options]
-    assert_same(ds.select(function, strategy="partitioned", **options), function.maximize(**options))
+    assert_same(
+        ds.select(function, strategy="partitioned", **options), function.maximize(**options)
+    )
 
 
 @pytest.mark.parametrize("costs", [None, COSTS])
 def test_clustered_target_equals_maximize(costs):
     function = CLUSTERED["facility"]()
     options = {"target": 0.999 * function.maximize(25).value, "costs": costs}
-    assert_same(ds.select(function, strategy="partitioned", **options), function.maximize(**options))
+    assert_same(
+        ds.select(function, strategy="partitioned", **options), function.maximize(**options)
+    )
 
 
 @pytest.mark.parametrize("name", CLUSTERED)

@@ -4,7 +4,12 @@ from dsubmod.core._objective import Objective
 
 class DenseFacility(Objective):
     def __init__(
-        self, columns: ndarray, floor: ndarray, cap: ndarray | None, weights: ndarray | None, rough: bool = False
+        self,
+        columns: ndarray,
+        floor: ndarray,
+        cap: ndarray | None,
+        weights: ndarray | None,
+        rough: bool = False,
     ) -> None: ...
 
 class SparseFacility(Objective):

@@ -23,7 +23,11 @@ def mirrors(matrix: ndarray, start: int, stop: int) -> bool: ...
 
 class TopK:
     def __init__(
-        self, queries: ndarray, k: int, callback: Callable[[int], object] | None = None, floors: ndarray | None = None
+        self,
+        queries: ndarray,
+        k: int,
+        callback: Callable[[int], object] | None = None,
+        floors: ndarray | None = None,
     ) -> None: ...
     def scan(self, panels: ndarray, bias: ndarray, ids: ndarray) -> None: ...
     def scan_cells(

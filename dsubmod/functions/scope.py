@@ -33,6 +33,10 @@ class Terms(NamedTuple):
     cap: np.ndarray | None
     weights: np.ndarray | None
 
+    def at(self, positions: np.ndarray) -> Terms:
+        cap, weights = (None if of is None else of[positions] for of in (self.cap, self.weights))
+        return Terms(self.floor[positions], cap, weights)
+
     def worth(self, best: np.ndarray) -> np.ndarray:
         best = best if self.cap is None else np.minimum(best, self.cap)
         worth = np.maximum(best, self.floor).astype(np.float64) - self.floor

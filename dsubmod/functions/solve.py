@@ -39,6 +39,16 @@ def reached(value: float, target: float) -> bool:
     return value >= target - 1e-9 * abs(target)
 
 
+def stopping_point(problem: Problem, value: float) -> tuple[float, float]:
+    """The gain still missing from `value`, and the least score worth a pick."""
+    least = MIN_SCORES[problem.stop]
+    if problem.target is None:
+        return math.inf, least
+    if problem.submodular:  # after a gain of 0, no later one can be positive either
+        least = MIN_SCORES["zero_gain"]
+    return problem.target - 1e-12 * abs(problem.target) - value, least
+
+
 def run_greedy(
     objective: core.Objective,
     problem: Problem,
@@ -57,11 +67,8 @@ def run_greedy(
     objective.start_from(problem.initial)
     if not math.isfinite(objective.value):
         raise ValueError(SINGULAR.format(when="on the initial items"))
-    missing, min_score = max(worth_up_to, 1e-300), max(min_score, MIN_SCORES[problem.stop])
-    if problem.target is not None:
-        missing = problem.target - 1e-12 * abs(problem.target) - offset - objective.value
-        if problem.submodular:  # no later gain can be positive either
-            min_score = max(min_score, MIN_SCORES["zero_gain"])
+    missing, least = stopping_point(problem, offset + objective.value)
+    missing, min_score = min(missing, max(worth_up_to, 1e-300)), max(min_score, least)
     n_expected = int(min(max_picks, problem.expected_picks()))
     open_ended = problem.target is not None and max_picks == math.inf
     sample_size = 0.0

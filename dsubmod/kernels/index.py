@@ -69,7 +69,7 @@ def build_index(
     """Index the rows of `shards`, to find `recall` of the k nearest for rows like `queries`.
 
     Also returns the share of the rows that a query is compared with ("scanned") and, for every
-    other query, which played no part in the tuning, its label and k-th similarity.
+    third query, which played no part in the tuning, its label and k-th similarity.
     """
     index = StoredIndex(scratch, name, metric, len(shards))
     routed = recall < 1 and not metric.sparse and n_rows >= max(_FEWEST_ROUTED, 16 * k)
@@ -138,7 +138,7 @@ def _cells(
     metric: Metric, rows: np.ndarray, size: int, rng: np.random.Generator
 ) -> tuple[list[np.ndarray], np.ndarray]:
     geometry = kmeans.geometry(metric)
-    cells = kmeans.split(geometry, rows, size, rng)
+    cells = kmeans.split(geometry, rows, size, rng, n_iterations=3)
     if len(cells) > 1:
         # Splitting leaves seams between its parts. Mending them saves a fifth of the visits.
         centres = kmeans.centres_of(geometry, rows, kmeans.labels_by_member(cells), len(cells))
@@ -147,7 +147,11 @@ def _cells(
             cell[part]
             for cell in mended
             if len(cell)
-            for part in (kmeans.split(geometry, rows[cell], 2 * size, rng) if len(cell) > 4 * size else [slice(None)])
+            for part in (
+                kmeans.split(geometry, rows[cell], 2 * size, rng)
+                if len(cell) > 4 * size
+                else [slice(None)]
+            )
         ]
     return cells, kmeans.centres_of(geometry, rows, kmeans.labels_by_member(cells), len(cells))
 
@@ -171,10 +175,11 @@ def _tune(index: StoredIndex, k: int, recall: float, seed: int) -> Arrays:
     tied = scores <= scores[:, -1:] + 1e-6 * np.abs(scores[:, -1:])
     needed = ~tied | (tied.sum(axis=1, keepdims=True) == 1)
     report = {
-        "labels": labels[1::2],
-        "last": metric.from_scores(queries[1::2], scores[1::2, -1:].copy())[:, 0],
+        "labels": labels[2::3],
+        "last": metric.from_scores(queries[2::3], scores[2::3, -1:].copy())[:, 0],
     }
-    queries, cells, needed = np.ascontiguousarray(queries[::2]), cells[::2], needed[::2]
+    tuning = np.arange(len(queries)) % 3 < 2
+    queries, cells, needed = queries[tuning], cells[tuning], needed[tuning]
 
     layout = make_shard(metric, centres, np.arange(len(centres)))
     misses, n_top_probes = 1 - recall, 0

@@ -54,7 +54,8 @@ def kmeans(
     metric: Metric, rows: np.ndarray, k: int, rng: np.random.Generator, n_iterations: int = 5
 ) -> np.ndarray:
     """At most k centres, fitted to a sample of the rows."""
-    rows = rows[rng.choice(len(rows), min(len(rows), SAMPLE_PER_CENTRE * k), replace=False)]
+    drawn = rng.choice(len(rows), min(len(rows), SAMPLE_PER_CENTRE * k), replace=False)
+    rows = rows.take(drawn, axis=0)
     return refine(metric, rows, rows[:k], n_iterations)
 
 
@@ -87,7 +88,7 @@ def labels_by_member(clusters: list[np.ndarray]) -> np.ndarray:
 
 
 def split(
-    metric: Metric, rows: np.ndarray, size: int, rng: np.random.Generator
+    metric: Metric, rows: np.ndarray, size: int, rng: np.random.Generator, n_iterations: int = 5
 ) -> list[np.ndarray]:
     """Clusters of about `size` rows and at most twice that, as ascending positions."""
     done, pending = [], [np.arange(len(rows))]
@@ -96,10 +97,10 @@ def split(
         if len(members) <= 2 * size:
             done.append(members)
             continue
-        own = rows if len(members) == len(rows) else rows[members]
+        own = rows if len(members) == len(rows) else rows.take(members, axis=0)
         k = round(len(members) / size)
         k = k if k <= _MOST_CENTRES else min(_MOST_CENTRES, math.isqrt(k) + 1)
-        labels = assign(metric, own, kmeans(metric, own, k, rng))
+        labels = assign(metric, own, kmeans(metric, own, k, rng, n_iterations))
         parts = [members[part] for part in members_by_label(labels) if len(part)]
         if max(map(len, parts)) > 0.98 * len(members):  # copies of one row: no centre parts them
             parts = np.array_split(members, k)

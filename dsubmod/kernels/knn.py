@@ -33,7 +33,7 @@ from dsubmod.runtime import Arrays, Runner, in_threads
 METHODS = ("auto", "exact", "blocked", "nndescent")
 _DIRECT_PRODUCTS = 2e10  # multiply-adds: so few are done sooner than a plan could be made
 _EXACT_SPARSE_ITEMS = 100_000  # about where pynndescent has made up for compiling itself
-_TRIAL_QUERIES = 1000
+_TRIAL_QUERIES = 900
 
 
 def knn_kernel(
@@ -106,7 +106,7 @@ def knn_kernel(
         else:
             with Runner(client, progress) as runner:
                 job = _Job(runner, ground, k, seed, writer)
-                if method == "nndescent":
+                if method == "nndescent" or fitted is None:
                     build = partial(nndescent.build, metric=fitted or metric, gamma=gamma)
                 else:
                     build = partial(
@@ -174,7 +174,7 @@ class _Job:
         n_bytes = 3 * ground.nbytes + 16 * ground.n_items * self.k
         with runner.scratch(location, n_bytes=n_bytes, near=ground.url) as scratch:
             sources = {0: ground.staged(runner, scratch)}
-            runner.check_workers([sources[0].url, writer and writer.draft_url])
+            runner.check_workers([sources[0].url, None if writer is None else writer.draft_url])
             step = 131072 if writer is None else writer.block_rows
             step *= max(1, min(ground.n_items // 16, (8 << 20) // self.k) // step)
             borders = np.array([*range(0, ground.n_items, step), ground.n_items])

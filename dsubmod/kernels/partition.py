@@ -21,6 +21,7 @@ from dsubmod.kernels.search import nearest
 from dsubmod.runtime import Arrays, Runner, Scratch, heartbeat
 
 Sources = Mapping[int, GroundSet]  # inputs with the same items, by slot
+BLOCK_BYTES = 64 << 20  # of input that one task reads, at least
 SAMPLE_STREAM, ROUTE_STREAM, MEASURE_STREAM = range(3)  # independent uses of one seed
 
 
@@ -148,7 +149,7 @@ def contains(sorted_items: np.ndarray, items: np.ndarray) -> np.ndarray:
 def block_spans(sources: Sources, task_memory: int) -> list[tuple[int, int]]:
     """The row ranges that tasks read: few, aligned to the largest source's chunks."""
     lead = max(sources.values(), key=lambda source: source.nbytes)
-    n_bytes = np.clip(lead.n_items * row_bytes(sources) // 32, 64 << 20, 1 << 30)
+    n_bytes = np.clip(lead.n_items * row_bytes(sources) // 32, BLOCK_BYTES, 16 * BLOCK_BYTES)
     rows = max(1024, int(min(n_bytes, task_memory // 5)) // row_bytes(sources))
     step = rows // lead.block_rows * lead.block_rows or rows
     return [(start, min(start + step, lead.n_items)) for start in range(0, lead.n_items, step)]

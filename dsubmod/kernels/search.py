@@ -69,8 +69,10 @@ class Index:
         """Exact search, labelled by row, with ties going to the lowest."""
         return cls.of_shard(metric, make_shard(metric, rows, np.arange(rows.shape[0])))
 
-    def scores(self, queries: Rows, k: int, floors: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(order, labels, product + bias), of those above `floors`. Like queries come out together."""
+    def scores(
+        self, queries: Rows, k: int, floors: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(order, labels, product + bias) above `floors`. Like queries come out together."""
         order, probes = np.arange(queries.shape[0]), None
         shards: Sequence[int] = range(len(self.first_cells) - 1)
         if self.router is not None:
@@ -78,7 +80,9 @@ class Index:
             by_cell = np.argsort(probes[:, 0], kind="stable")
             order, probes = order[by_cell], probes[by_cell]
         dense = not self.metric.sparse
-        top = _products.TopK(queries if dense else np.empty((len(order), 1), np.float32), k, _beat, floors)
+        top = _products.TopK(
+            queries if dense else np.empty((len(order), 1), np.float32), k, _beat, floors
+        )
         if probes is None:
             for shard in map(self.load, shards):
                 if dense:

@@ -54,7 +54,7 @@ def nominate_group(
     represented: list[Group],
     again: tuple[str, np.ndarray] | None,
 ) -> Arrays:
-    """Write the nominees' rows. `again` names an earlier call, and those of its clusters to redo."""
+    """Write the nominees' rows. `again` names an earlier call and its clusters to redo."""
     store = context.ground.store
     part = store.read(group).sorted()
     rng = np.random.default_rng([context.seed, number])
@@ -180,7 +180,7 @@ def _choose(
     everyone = plain and count >= problem.n_allowed
     twice = plain and linked and not everyone and count >= 4
     # When all are wanted, only the first need ranking: they are the coarse levels' candidates.
-    n_first = math.ceil(count / (4 if everyone else 2 if twice else 1))
+    n_first = math.ceil(count / (6 if everyone else 2 if twice else 1))
     picks, scores = run(problem, n_first)
     cut_off = len(picks) == n_first and count < min(problem.n_allowed, orders.most)
     cut_at = float(scores[-1]) if cut_off else -math.inf

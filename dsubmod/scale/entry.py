@@ -26,6 +26,7 @@ from dsubmod.scale.nominate import nominate
 from dsubmod.scale.planning import Plan, Sizes, exact_plan, is_small, partitioned_plan
 from dsubmod.scale.separable import ClusterMerger
 
+STRATEGIES = ("auto", "exact", "partitioned")
 Partition = str | np.ndarray | GroundSet
 
 
@@ -59,8 +60,8 @@ def select(
     ----------
     data : SetFunction, or an array, DataFrame, tensor, sparse matrix, Dask or Zarr array or path
         Data stands for ``FacilityLocation(data, metric=metric)``.
-    budget, optimizer, epsilon, seed, costs, target, groups, quotas, initial, exclude, stop, progress
-        As for `SetFunction.maximize`.
+    budget, optimizer, epsilon, seed, costs, target, groups, quotas, initial, exclude, stop
+        As for `SetFunction.maximize`, and so is `progress`.
     metric : {"cosine", "euclidean", "dot"}, optional
     strategy : {"auto", "exact", "partitioned"}
     partition : "auto", "kmeans", "random", or labels (an array or a column's name)
@@ -85,10 +86,11 @@ def select(
     partition = _partition(function, partition)
     if client is not None and not hasattr(client, "submit"):
         raise TypeError(f"client must be a distributed.Client, not {type(client).__name__}")
-    is_exact, started = _is_exact(function, problem, strategy), time.perf_counter()
+    check_choice("strategy", strategy, STRATEGIES)
+    started = time.perf_counter()
     function._prepare(client=client, scratch=scratch, progress=progress)
     prepared = time.perf_counter() - started
-    if is_exact:
+    if _is_exact(function, problem, strategy):
         selection = function._maximize(problem, progress)
         selection.timings["kernel"] += prepared
         return selection
@@ -156,7 +158,7 @@ def _partition(function: SetFunction, partition: Any) -> Partition:
 
 
 def _is_exact(function: SetFunction, problem: Problem, strategy: str) -> bool:
-    if check_choice("strategy", strategy, ("auto", "exact", "partitioned")) != "auto":
+    if check_choice("strategy", strategy, STRATEGIES) != "auto":
         return strategy == "exact"
     if not is_small(function, problem):
         return False

@@ -178,7 +178,7 @@ def _mean(weights: GroundSet | None) -> float:
 
 
 def _options(problem: Problem, forced: bool) -> GroundSet | None:
-    """The options that differ by item, to travel with the rows. `forced`: even if there are none."""
+    """The options that differ by item, to travel with the rows; if `forced`, even none."""
     given = problem.costs is not None or problem.quotas is not None
     if not (forced or given or len(problem.initial) or len(problem.excluded)):
         return None

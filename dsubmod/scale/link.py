@@ -26,6 +26,7 @@ from dsubmod.kernels.partition import (
     group_size,
     read_sample,
 )
+from dsubmod.kernels.search import Neighbors
 from dsubmod.runtime import Arrays, Scratch
 from dsubmod.scale.context import Context, Side, slot_of
 from dsubmod.scale.layout import Layout
@@ -35,7 +36,7 @@ from dsubmod.scale.pool import Pool
 CANDIDATE_RECALL = 0.92
 OPTIMISM = 0.6
 HELD_RECALL = 0.97
-_TRIAL_QUERIES = 400
+_TRIAL_QUERIES = 240
 
 
 class Sampling(NamedTuple):
@@ -49,8 +50,11 @@ class Sampling(NamedTuple):
 class Target(NamedTuple):
     """An index of some items, and how many of them to link each item to."""
 
-    index: StoredIndex
+    stored: StoredIndex
     k: int
+
+    def search(self, queries: Rows, above: np.ndarray | None = None) -> Neighbors:
+        return self.stored.open().search(queries, self.k, above)
 
 
 class StoredLink(NamedTuple):
@@ -109,15 +113,26 @@ def link_regions(
         # The survey has read these very items already.
         sampling = sampling._replace(certain=sampling.certain[:0])
         regions = [([side.sample], regions[0][1])]
-    tasks, spans = [], []
+    shared = layout.runner.share(sampling) if len(sampling.certain) else sampling
+    tasks: list[tuple] = []
+    spans = []
     for groups, targets in regions:
         first, limit = len(tasks), layout.sizes.group_rows / min(1, 2 * sampling.rate)
         for run in batches(list(map(group_size, groups)), min(limit, 16 * layout.sizes.group_rows)):
             group = tuple(piece for at in run for piece in groups[at])
-            tasks.append((layout.shared, number, f"{name}/{len(tasks)}", group, targets, held))
+            tasks.append(
+                (
+                    layout.shared,
+                    number,
+                    f"{name}/{len(tasks)}",
+                    group,
+                    targets,
+                    held,
+                    shared,
+                    mean_weight,
+                )
+            )
         spans.append(slice(first, len(tasks)))
-    shared = layout.runner.share(sampling) if len(sampling.certain) else sampling
-    tasks = [(*task, shared, mean_weight) for task in tasks]
     results = layout.runner.map(phase, _link_group, tasks, name=name)
     stands_for = sum(float(result["stands_for"][0]) for result in results)
     exact_weights = sampling.rate >= 1 or coverage._weights is not None or not stands_for
@@ -155,21 +170,19 @@ def _link_group(
 
     floor, columns = terms.floor, []
     if held is not None:
-        columns.append(held.index.open().search(queries, 1).in_query_order())
+        columns.append(held.search(queries).in_query_order())
         floor = np.maximum(floor, columns[0][1][:, 0])
     for target in targets[1:]:
-        columns.append(target.index.open().search(queries, target.k).in_query_order())
-    order = np.arange(len(part.items))
-    if targets:
-        # Like items come out together, which keeps the merge's memory accesses close.
-        order, labels, similarities = targets[0].index.open().search(queries, targets[0].k, floor)
-        columns = [(labels, similarities), *((a[order], b[order]) for a, b in columns)]
+        columns.append(target.search(queries).in_query_order())
+    # Like items come out together, which keeps the merge's memory accesses close.
+    order, labels, similarities = targets[0].search(queries, floor)
+    columns = [(labels, similarities), *((a[order], b[order]) for a, b in columns)]
     labels, similarities = (np.hstack(arrays) for arrays in zip(*columns, strict=True))
-    terms, floor = Terms(*(None if of is None else of[order] for of in terms)), floor[order]  # type: ignore[arg-type]
+    terms, floor = terms.at(order), floor[order]
     useful = similarities > floor[:, None]
     if held is not None:
-        at = targets[0].k if targets else 0
-        useful[:, at:] = labels[:, at:] >= 0
+        fixed = slice(targets[0].k, None)  # the edges to held and anchor items always stay
+        useful[:, fixed] = labels[:, fixed] >= 0
     at = np.flatnonzero(useful)
     arrays = {
         "counts": np.count_nonzero(useful, axis=1),
@@ -212,4 +225,6 @@ def read_link(scratch: Scratch, stored: StoredLink, items: np.ndarray) -> Link:
     if weights is not None:
         weights *= stored.scale
     edges = Edges(np.cumsum(joined["counts"]), indices, similarities)
-    return Link(edges, Terms(joined["floor"], joined.get("cap"), weights), hopes=joined.get("hopes"))
+    return Link(
+        edges, Terms(joined["floor"], joined.get("cap"), weights), hopes=joined.get("hopes")
+    )

@@ -36,7 +36,7 @@ from dsubmod.scale.nominate import essentials
 from dsubmod.scale.planning import SAMPLE_ROWS, Level, linked_coverages
 from dsubmod.scale.pool import Batch, Pool
 
-SWAP_PASSES = 2
+SWAP_PASSES = 3
 _MEASURED_ITEMS = 30_000
 _LARGEST_ERROR = 0.001  # the value's standard error, as a share: a fifth of the promised 0.5%
 _NOTHING = np.empty(0, np.int64)

@@ -27,11 +27,18 @@ def nominate(layout: Layout, problem: Problem, n_picks: int, name: str) -> Pool:
     store = layout.context.ground.store
     kept = gather(layout.runner, "nominate", store, f"{name}/needed", layout.sources, needed)
     orders = Orders(
-        sizes.nominees_per_part(n_picks, max(problem.n_allowed, 1)), n_picks, sizes.most_per_part(n_picks), *sizes.clusters(n_picks),
-        layout.space is not None, layout.options_slot, layout.labels_slot,
-        problem.costs is not None, problem.submodular, _quota_rates(problem, n_picks),
+        sizes.nominees_per_part(n_picks, max(problem.n_allowed, 1)),
+        n_picks,
+        sizes.most_per_part(n_picks),
+        *sizes.clusters(n_picks),
+        layout.space is not None,
+        layout.options_slot,
+        layout.labels_slot,
+        problem.costs is not None,
+        problem.submodular,
+        _quota_rates(problem, n_picks),
         Batch(common, tuple(piece for piece, _ in kept)) if len(common) else None,
-    )  # fmt: skip
+    )
 
     groups = [(number, routed.group) for number, routed in enumerate(layout.ground_groups)]
     lists, results = _run(layout, f"{name}/first", orders, groups)

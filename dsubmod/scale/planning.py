@@ -33,7 +33,7 @@ REACH, LONG_REACH = 2, 4  # an item's neighbours include about this many picks
 _CHEAP_EDGES = 4e6  # up to so many, the long reach is worth its time
 ITEMS_PER_PICK, FEWEST_ITEMS = 200, 40_000
 COARSE_ITEMS_PER_PICK, FEWEST_COARSE_ITEMS = 64, 8192
-FEWEST_ITEMS_PER_PICK = 24
+FEWEST_ITEMS_PER_PICK = 36
 _DENSE_PICKS = 16
 _EDGE_BYTES, _ITEM_BYTES = 16, 64
 

@@ -10,14 +10,23 @@ import heapq
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
+from dsubmod import core
 from dsubmod.data import GroundSet, Rows
 from dsubmod.functions.base import Node, SetFunction
-from dsubmod.functions.problem import MIN_SCORES, Problem
-from dsubmod.functions.solve import SINGULAR, Outcome, against_best_single, check_target, run_greedy
+from dsubmod.functions.problem import Problem
+from dsubmod.functions.solve import (
+    SINGULAR,
+    Outcome,
+    against_best_single,
+    check_target,
+    run_greedy,
+    stopping_point,
+)
 from dsubmod.kernels.kmeans import members_by_label
 from dsubmod.kernels.partition import Group
 from dsubmod.runtime import Arrays, Runner, Scratch, heartbeat
@@ -32,6 +41,8 @@ Approximate = Callable[[SetFunction, Problem, int, str], Outcome]
 
 @dataclass
 class Cluster:
+    """The driver's view of one cluster: the picks that it would make next."""
+
     members: np.ndarray
     route: int
     exact: bool
@@ -40,6 +51,40 @@ class Cluster:
     has_more: bool = True
     bound: float = math.inf  # on the score of its next pick, when none is waiting
     missing: float = math.inf  # the part of the target that `waiting` was ranked for
+
+    @property
+    def alive(self) -> bool:
+        return bool(self.waiting) or self.has_more
+
+    def offer(self, costs: np.ndarray | None) -> tuple[float, int]:
+        """(-score, item), so that the least offer is the best."""
+        if not self.waiting:
+            return -self.bound, -1
+        item, gain = self.waiting[0]
+        return -(gain if costs is None else min(gain, self.missing) / costs[item]), item
+
+    def is_ready(self, limits: core.Limits, missing: float) -> bool:
+        """Whether its first waiting pick is still the one that it would make."""
+        if not self.waiting or not limits.admits(self.waiting[0][0]):
+            return False
+        unlimited = self.missing == math.inf and self.waiting[0][1] <= missing
+        return unlimited or self.missing == missing
+
+
+class Answer(NamedTuple):
+    """What a cluster reports; items are positions in it."""
+
+    picks: np.ndarray
+    gains: np.ndarray
+    held_value: float
+    best_single: float = -1  # with costs: the item with the highest gain, and that gain
+    single_gain: float = 0
+
+
+class Request(NamedTuple):
+    first_item: int  # names the cluster
+    problem: Problem
+    count: int
 
 
 class ClusterMerger:
@@ -50,19 +95,19 @@ class ClusterMerger:
         members = members_by_label(labels.read(0, labels.n_items, np.int64)[:, 0])
         self.members = [(label, items) for label, items in enumerate(members) if len(items)]
         self._n_rounds = 0
-        self._singles: list[tuple[int, float]] = []
+        self._singles: dict[int, float] = {}
 
     def solve(self, problem: Problem) -> Outcome:
         outcome = self._greedy(problem)
         check_target(problem, outcome)
         if problem.costs is None or problem.target is not None:
             return outcome
-        singles = np.array(sorted(self._singles)).reshape(-1, 2)
-        return against_best_single(
-            problem, outcome, singles[:, 0].astype(np.int64), singles[:, 1], self._greedy
-        )
+        singles = sorted(self._singles)
+        gains = np.array([self._singles[item] for item in singles])
+        return against_best_single(problem, outcome, np.array(singles), gains, self._greedy)
 
     def _greedy(self, problem: Problem) -> Outcome:
+        """The loop of the core's `Greedy`, with clusters in place of items."""
         layout, n_picks, costs = self.layout, problem.expected_picks(), problem.costs
         clusters = [
             Cluster(
@@ -73,175 +118,150 @@ class ClusterMerger:
             )
             for label, items in self.members
         ]
-        limits, picks, gains = problem.limits(), [], []
-        self._singles = []
-        value = self._ask(clusters, problem, limits.admitted(), math.inf, first=True)
-        value += layout.context.function._empty_value()
-        missing, min_score = math.inf, MIN_SCORES[problem.stop]
-        if problem.target is not None:
-            missing = problem.target - 1e-12 * abs(problem.target) - value
-            min_score = max(min_score, MIN_SCORES["zero_gain"] if problem.submodular else -math.inf)
-
-        def entry(at: int) -> tuple[float, int, int]:
-            cluster = clusters[at]
-            if not cluster.waiting:
-                return -cluster.bound, -1, at
-            item, gain = cluster.waiting[0]
-            return -(gain if costs is None else min(gain, cluster.missing) / costs[item]), item, at
-
-        def is_ready(cluster: Cluster) -> bool:
-            if not cluster.waiting or not limits.admits(cluster.waiting[0][0]):
-                return False
-            if costs is None:
-                return True
-            short = max(missing, 0)  # with costs, gains count only up to the target
-            return cluster.missing == short or (
-                cluster.missing == math.inf and cluster.waiting[0][1] <= short
-            )
-
-        heap: list[tuple[float, int, int]] = []
+        limits = problem.limits()
+        start = layout.context.function._empty_value() + self._begin(clusters, problem, limits)
+        missing, min_score = stopping_point(problem, start)
+        picks: list[int] = []
+        gains: list[float] = []
+        heap = _offers(clusters, costs)
         while costs is not None or len(picks) < problem.budget:
             limits.closing |= missing <= 0
             if limits.closing and not limits.n_owed:
                 break
-            if not heap or not is_ready(clusters[heap[0][2]]):
-                admitted = limits.admitted()
-                stale = [c for c in clusters if (c.waiting or c.has_more) and not is_ready(c)]
-                near_end = costs is not None and any(
-                    c.waiting and c.waiting[0][1] > missing for c in stale
-                )
-                if heap:
-                    self._ask(
-                        stale,
-                        problem.after(np.array(picks, np.int64)),
-                        admitted,
-                        max(missing, 0) if near_end else math.inf,
-                    )
-                heap = [entry(at) for at, c in enumerate(clusters) if c.waiting or c.has_more]
-                heapq.heapify(heap)
-                if heap:
-                    continue
-                if admitted.any():
-                    if min_score == -math.inf:
-                        raise ValueError(SINGULAR.format(when=f"at pick {len(picks) + 1}"))
+            if not heap:
+                if min_score == -math.inf and limits.admitted().any():
+                    raise ValueError(SINGULAR.format(when=f"at pick {len(picks) + 1}"))
                 break
             negated, item, at = heap[0]
-            if -negated < min_score and not limits.closing:
-                limits.closing = True
-                continue
             cluster = clusters[at]
-            limits.take(item)
-            picks.append(item)
-            gains.append(cluster.waiting.popleft()[1])
-            missing -= gains[-1]
-            cluster.bound = -negated if problem.submodular and cluster.exact else math.inf
-            if cluster.waiting or cluster.has_more:
-                heapq.heapreplace(heap, entry(at))
+            worth = math.inf if costs is None else max(missing, 0)  # more is not worth paying for
+            if not cluster.is_ready(limits, worth):
+                stale = [c for c in clusters if c.alive and not c.is_ready(limits, worth)]
+                if not any(c.waiting and c.waiting[0][1] > worth for c in stale):
+                    worth = math.inf
+                self._ask(stale, problem.after(np.array(picks, np.int64)), limits, worth)
+                heap = _offers(clusters, costs)
+            elif -negated < min_score and not limits.closing:
+                limits.closing = True
             else:
+                limits.take(item)
+                picks.append(item)
+                gains.append(cluster.waiting.popleft()[1])
+                missing -= gains[-1]
+                cluster.bound = -negated if problem.submodular and cluster.exact else math.inf
                 heapq.heappop(heap)
-        whole = all(side.sample_rate >= 1 for _, side in layout.context.others)
+                if cluster.alive:
+                    heapq.heappush(heap, (*cluster.offer(costs), at))
         exact = (
-            whole
-            and all(c.exact for c in clusters)
+            all(side.sample_rate >= 1 for _, side in layout.context.others)
+            and all(cluster.exact for cluster in clusters)
             and problem.optimizer not in ("stochastic", "lazier")
         )
-        return Outcome(np.array(picks, np.int64), np.array(gains), value + math.fsum(gains), exact)
+        return Outcome(np.array(picks, np.int64), np.array(gains), start + math.fsum(gains), exact)
+
+    def _begin(self, clusters: Sequence[Cluster], problem: Problem, limits: core.Limits) -> float:
+        """Ask every cluster, and return the value of what they hold already."""
+        answers = self._ask(clusters, problem, limits, math.inf)
+        self._singles = {
+            int(cluster.members[int(answer.best_single)]): answer.single_gain
+            for cluster, answer in answers
+            if answer.best_single >= 0
+        }
+        return math.fsum(answer.held_value for _, answer in answers)
 
     def _ask(
-        self,
-        clusters: Sequence[Cluster],
-        problem: Problem,
-        admitted: np.ndarray,
-        missing: float,
-        first: bool = False,
-    ) -> float:
-        """Refill the clusters' waiting picks. Returns the value of what they hold already."""
+        self, clusters: Sequence[Cluster], problem: Problem, limits: core.Limits, missing: float
+    ) -> list[tuple[Cluster, Answer]]:
+        """Replace the clusters' waiting picks."""
         self._n_rounds += 1
         layout, name = self.layout, f"{self.name}/round-{self._n_rounds}"
-        held = np.zeros(problem.n_items, bool)
+        admitted, held = limits.admitted(), np.zeros(problem.n_items, bool)
         held[problem.initial] = True
-        by_route: dict[int, list[tuple[Cluster, Problem, int]]] = {}
-        answers: list[tuple[Cluster, int, Arrays]] = []
+        by_route: dict[int, list[tuple[Cluster, Request]]] = {}
+        answers: list[tuple[Cluster, Request, Answer]] = []
         for cluster in clusters:
-            items = cluster.members
-            cluster.n_asked *= 1 if first or cluster.waiting else 2
+            items, request = cluster.members, _request(cluster, problem, admitted, held, missing)
             cluster.waiting.clear()
             cluster.has_more, cluster.missing = False, missing
-            n_open = int(admitted[items].sum())
-            if not n_open and not (first and held[items].any()):
+            cluster.n_asked *= 2
+            if not request.count and not len(request.problem.initial):
                 continue
-            count = min(n_open, cluster.n_asked if missing == math.inf else 1)
-            if problem.costs is None:
-                count = int(min(count, problem.budget))
-            own = Problem(
-                len(items), math.inf if problem.costs is not None else count,
-                np.flatnonzero(held[items]), np.flatnonzero(~admitted[items]),
-                None if problem.costs is None else problem.costs[items],
-                seed=problem.seed, submodular=problem.submodular,
-            )  # fmt: skip
             if cluster.exact:
-                by_route.setdefault(cluster.route, []).append((cluster, own, count))
-                continue
-            outcome = self.approximate(_on(layout, items), own, count, f"{name}/from-{items[0]}/")
-            before = np.array([outcome.value - outcome.gains.sum(), -1, 0])
-            answers.append(
-                (cluster, count, {"picks": outcome.picks, "gains": outcome.gains, "start": before})
-            )
+                by_route.setdefault(cluster.route, []).append((cluster, request))
+            else:
+                own = f"{name}/from-{items[0]}/"
+                picks, gains, value, _ = self.approximate(_on(layout, items), *request[1:], own)
+                answers.append((cluster, request, Answer(picks, gains, value - gains.sum())))
 
-        routes = sorted(by_route)
         groups = {routed.route: routed.group for routed in layout.ground_groups}
         tasks = [
-            (layout.shared, groups[route], layout.labels_slot, missing,
-             [(int(cluster.members[0]), own, count) for cluster, own, count in by_route[route]])
-            for route in routes
-        ]  # fmt: skip
+            (layout.shared, groups[route], layout.labels_slot, missing, [r for _, r in asked])
+            for route, asked in by_route.items()
+        ]
         results = layout.runner.map("nominate", _run_clusters, tasks, name=name)
-        for route, result in zip(routes, results, strict=True):
-            for at, (cluster, _, count) in enumerate(by_route[route]):
-                span = slice(*result["borders"][at : at + 2])
-                own_part = {key: result[key][span] for key in ("picks", "gains")}
-                answers.append((cluster, count, {**own_part, "start": result["starts"][at]}))
-        for cluster, count, answer in answers:
-            items = cluster.members[answer["picks"]].tolist()
-            cluster.waiting.extend(zip(items, answer["gains"].tolist(), strict=True))
-            cluster.has_more = len(items) == count > 0
-            if first and answer["start"][1] >= 0:
-                self._singles.append((cluster.members[int(answer["start"][1])], answer["start"][2]))
-        return math.fsum(answer["start"][0] for _, _, answer in answers)
+        for asked, result in zip(by_route.values(), results, strict=True):
+            picks_of, gains_of = (np.split(result[of], result["ends"]) for of in ("picks", "gains"))
+            for at, (cluster, request) in enumerate(asked):
+                answer = Answer(picks_of[at], gains_of[at], *result["facts"][at])
+                answers.append((cluster, request, answer))
+        for cluster, request, answer in answers:
+            items = cluster.members[answer.picks].tolist()
+            cluster.waiting.extend(zip(items, answer.gains.tolist(), strict=True))
+            cluster.has_more = len(items) == request.count > 0
+        return [(cluster, answer) for cluster, _, answer in answers]
+
+
+def _offers(clusters: Sequence[Cluster], costs: np.ndarray | None) -> list[tuple[float, int, int]]:
+    return sorted((*c.offer(costs), at) for at, c in enumerate(clusters) if c.alive)
+
+
+def _request(
+    cluster: Cluster, problem: Problem, admitted: np.ndarray, held: np.ndarray, missing: float
+) -> Request:
+    items, costs = cluster.members, problem.costs
+    count = min(int(admitted[items].sum()), cluster.n_asked if missing == math.inf else 1)
+    if costs is None:
+        count = int(min(count, problem.budget))
+    own = Problem(
+        len(items),
+        count if costs is None else math.inf,
+        np.flatnonzero(held[items]),
+        np.flatnonzero(~admitted[items]),
+        None if costs is None else costs[items],
+        seed=problem.seed,
+        submodular=problem.submodular,
+    )
+    return Request(int(items[0]), own, count)
 
 
 def _run_clusters(
-    context: Context,
-    group: Group,
-    labels_slot: int,
-    missing: float,
-    requests: Sequence[tuple[int, Problem, int]],
+    context: Context, group: Group, labels_slot: int, missing: float, requests: Sequence[Request]
 ) -> Arrays:
-    """A request is (the cluster's first item, its problem, how many picks)."""
     part = context.ground.store.read(group)
     labels = np.unique(part.rows[labels_slot][:, 0], return_inverse=True)[1]
     members = {int(part.items[own[0]]): own for own in members_by_label(labels)}
-    samples, outcomes, starts = Samples(context, 2 * SAMPLE_ROWS), [], []
-    for first_item, problem, count in requests:
+    function, samples = context.function._unclustered(), Samples(context, 2 * SAMPLE_ROWS)
+
+    def answer(first_item: int, problem: Problem, count: int) -> Answer:
         heartbeat()
         scope = TaskScope(samples, *part.at(members[first_item]), closed=True)
-        objective = context.function._objective(scope)
+        objective = function._objective(scope)
         objective.start_from(problem.initial)
-        start, free = [objective.value, -1.0, 0.0], np.flatnonzero(problem.allowed())
+        facts, free = [objective.value], np.flatnonzero(problem.allowed())
         if problem.costs is not None and len(free):
-            gains = objective.gains(free)
-            start[1:] = free[gains.argmax()], gains.max()
-        starts.append(start)
-        # A singular item ends the list; the merge complains only if it gets that far.
-        outcomes.append(
-            run_greedy(objective, problem, max_picks=count, min_score=FINITE, worth_up_to=missing)
+            singles = objective.gains(free)
+            facts += [free[singles.argmax()], singles.max()]
+        picks, gains, _, _ = run_greedy(
+            objective, problem, max_picks=count, min_score=FINITE, worth_up_to=missing
         )
-        del objective, scope
+        return Answer(picks, gains, *facts)
+
+    answers = [answer(*request) for request in requests]
     return {
-        "picks": np.concatenate([outcome.picks for outcome in outcomes]),
-        "gains": np.concatenate([outcome.gains for outcome in outcomes]),
-        "borders": np.cumsum([0, *(len(outcome.picks) for outcome in outcomes)]),
-        "starts": np.array(starts),
+        "picks": np.concatenate([a.picks for a in answers]),
+        "gains": np.concatenate([a.gains for a in answers]),
+        "ends": np.cumsum([len(a.picks) for a in answers]),
+        "facts": np.array([a[2:] for a in answers], np.float64),
     }
 
 
