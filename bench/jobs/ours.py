@@ -89,7 +89,7 @@ def given_kernel(record: Record, data: str, budget: int) -> None:
 
 
 def count_products(record: Record, data: str, budget: int) -> None:
-    """Count the floating-point operations of the similarity products in a selection."""
+    """Count the multiplications and additions of the similarity products in a selection."""
     from dsubmod.core import PANEL, _products
 
     multiply_adds: list[int] = []  # appended to from several threads
@@ -102,17 +102,18 @@ def count_products(record: Record, data: str, budget: int) -> None:
     class CountingTopK(_products.TopK):
         def __init__(self, queries: np.ndarray, *others: Any) -> None:
             super().__init__(queries, *others)
+            self.per_panel = PANEL * queries.shape[1]
             self.n_queries = len(queries)
 
         def scan(self, panels: np.ndarray, *others: Any) -> None:
-            multiply_adds.append(self.n_queries * panels.size)
+            multiply_adds.append(self.n_queries * len(panels) * self.per_panel)
             super().scan(panels, *others)
 
         def scan_cells(self, panels: np.ndarray, *others: Any) -> None:
-            _, _, cell_starts, probes, first_cell = others
+            _, _, cell_starts, probes, first_cell, *_ = others
             sizes, cells = np.diff(cell_starts), probes - first_cell
             n_panels = sizes[cells[(cells >= 0) & (cells < len(sizes))]].sum()
-            multiply_adds.append(int(n_panels) * PANEL * panels.shape[1])
+            multiply_adds.append(int(n_panels) * self.per_panel)
             super().scan_cells(panels, *others)
 
     _products.fill_kernel, _products.TopK = counting_fill, CountingTopK

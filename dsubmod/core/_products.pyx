@@ -4,8 +4,8 @@ Columns are packed into panels (see simd.h). Rows are reached through pointers, 
 a scattered subset of the queries costs no copy.
 """
 
-from libc.math cimport INFINITY, sqrt
-from libc.stdint cimport int32_t, int64_t
+from libc.math cimport INFINITY, copysignf, sqrt
+from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memcmp, memcpy, memset
 
 from dsubmod.core._simd cimport (
@@ -19,6 +19,7 @@ import numpy as np
 cdef enum:
     MAX_PANELS = 12
     STRIP = MAX_PANELS * PANEL
+    NARROW_ONE = 32767
     SQUARE = 64  # side of a block that is transposed within the first-level cache
 
 
@@ -55,6 +56,71 @@ def pack(const float[:, ::1] rows, const int64_t[::1] slots):
                     memset(&block[c, 0], 0, 4 * n_features)
             transpose(&block[0, 0], n_features, PANEL, n_features, &panels[p, 0, 0], PANEL)
     return packed
+
+
+def narrow(const float[:, ::1] rows, const float[::1] lengths):
+    """Each row over its entry in `lengths`, none shorter than it, in int16 fixed point.
+
+    Pairs of features are viewed as one float32, so they are packed and scanned as floats are.
+    """
+    pairs = np.zeros((rows.shape[0], (rows.shape[1] + 1) // 2), np.float32)
+    cdef int16_t[:, ::1] out = pairs.view(np.int16)
+    cdef Py_ssize_t i, f
+    cdef float factor, value
+    with nogil:
+        for i in range(rows.shape[0]):
+            factor = NARROW_ONE / lengths[i] if lengths[i] > 1e-15 else 0
+            for f in range(rows.shape[1]):
+                value = rows[i, f] * factor
+                out[i, f] = <int16_t><int32_t>(value + copysignf(0.49, value))
+    return pairs
+
+
+def mark_shards(const int32_t[:, :] entries, const int64_t[::1] firsts):
+    """Which shards the entries lie in, and per row a mask of its shards' numbers modulo 64.
+
+    Shard s spans firsts[s] up to firsts[s + 1]. Negative entries lie in none.
+    """
+    cdef Py_ssize_t n_shards = firsts.shape[0] - 1, i, n, shard, shift = 0
+    while firsts[n_shards] >> shift > 256 * n_shards:
+        shift += 1
+    # A table finds the shard at once, where a binary search would mispredict at every step.
+    cdef int64_t[::1] table = np.searchsorted(
+        firsts, np.arange(0, firsts[n_shards], 1 << shift), side="right") - 1
+    all_visited, all_masks = np.zeros(n_shards, np.uint8), np.empty(entries.shape[0], np.uint64)
+    cdef uint8_t[::1] visited = all_visited
+    cdef uint64_t[::1] masks = all_masks
+    cdef uint64_t mask
+    with nogil:
+        for i in range(entries.shape[0]):
+            mask = 0
+            for n in range(entries.shape[1]):
+                if 0 <= entries[i, n] < firsts[n_shards]:
+                    shard = table[entries[i, n] >> shift]
+                    while entries[i, n] >= firsts[shard + 1]:
+                        shard += 1
+                    visited[shard] = True
+                    mask |= <uint64_t>1 << (shard & 63)
+            masks[i] = mask
+    return all_visited, all_masks
+
+
+def rescore(const float[:, ::1] queries, const int64_t[::1] order, const int64_t[::1] which,
+            const int32_t[:, ::1] found, Py_ssize_t first_row, const float[:, ::1] rows,
+            const float[::1] bias, const int32_t[::1] labels, int32_t[:, ::1] out_labels,
+            float[:, ::1] out_scores):
+    """For i in `which`, score and label those found for query order[i] that are among `rows`."""
+    cdef Py_ssize_t at, i, n, row
+    cdef float product
+    with nogil:
+        for at in range(which.shape[0]):
+            i = which[at]
+            for n in range(found.shape[1]):
+                row = found[i, n] - first_row
+                if <size_t>row < <size_t>rows.shape[0]:
+                    loops.compare(&queries[order[i], 0], &rows[row, 0], 1, rows.shape[1], False,
+                                  &product)
+                    out_labels[i, n], out_scores[i, n] = labels[row], product + bias[row]
 
 
 def squared_norms(const float[:, ::1] rows):
@@ -187,17 +253,25 @@ cdef class TopK:
     """For each query, the k columns with the highest product + bias among those scanned.
 
     Of equal scores the one scanned first stays. Padding columns have a bias of -inf. A score
-    must exceed the query's entry in `floors`.
+    must exceed the query's entry in `floors`. With `length`, the panels hold columns that were
+    made `narrow` by that length.
     """
 
     cdef const float[:, ::1] queries
+    cdef const float[::1] scales  # from a narrow product to the true one, or None
     cdef Py_ssize_t k
     cdef float[:, ::1] scores, tile
     cdef int32_t[:, ::1] ids
     cdef Shortlist[::1] lists
     cdef Pulse pulse
 
-    def __init__(self, const float[:, ::1] queries, Py_ssize_t k, callback=None, floors=None):
+    def __init__(self, const float[:, ::1] queries, Py_ssize_t k, callback=None, floors=None,
+                 double length=0):
+        self.scales = None
+        if length:
+            lengths = np.sqrt(squared_norms(queries))
+            self.scales = lengths * np.float32(length / NARROW_ONE / NARROW_ONE)
+            queries = narrow(queries, lengths)
         shape = (queries.shape[0], shortlist_capacity(k))
         lists = np.zeros(shape[0], [("threshold", np.float32), ("count", np.int32)])
         lists["threshold"] = -np.inf if floors is None else floors
@@ -213,6 +287,8 @@ cdef class TopK:
         cdef Py_ssize_t d = self.queries.shape[1], strip = panels_per_strip(d)
         cdef Py_ssize_t n_panels, top, r, query
         cdef const float *pointers[TILE_ROWS]
+        cdef float scales[TILE_ROWS]
+        cdef bint is_narrow = self.scales is not None
         while first < stop:
             n_panels = min(strip, stop - first)
             top = 0
@@ -220,10 +296,15 @@ cdef class TopK:
                 for r in range(TILE_ROWS):
                     query = which[min(top + r, n_queries - 1)]
                     pointers[r] = &self.queries[query, 0]
+                    scales[r] = self.scales[query] if is_narrow else 1
                     prefetch(&self.scores[query, 0] + self.lists[query].count)
                     prefetch(&self.ids[query, 0] + self.lists[query].count)
-                loops.multiply(pointers, &panels[first, 0, 0], n_panels, d, &self.tile[0, 0],
-                               STRIP)
+                if is_narrow:
+                    loops.multiply_narrow(pointers, scales, &panels[first, 0, 0], n_panels, d,
+                                          &self.tile[0, 0], STRIP)
+                else:
+                    loops.multiply(pointers, &panels[first, 0, 0], n_panels, d, &self.tile[0, 0],
+                                   STRIP)
                 for r in range(min(<Py_ssize_t>TILE_ROWS, n_queries - top)):
                     query = which[top + r]
                     loops.offer(&self.tile[r, 0], &bias[first * PANEL], &ids[first * PANEL],
@@ -249,8 +330,9 @@ cdef class TopK:
 
     def scan_cells(self, const float[:, :, ::1] panels, const float[::1] bias,
                    const int32_t[::1] ids, const int64_t[::1] cell_starts,
-                   const int32_t[:, :] probes, Py_ssize_t first_cell, const int64_t[::1] order):
-        """Offer to query order[i] the cells probes[i] that lie here.
+                   const int32_t[:, :] probes, Py_ssize_t first_cell, const int64_t[::1] order,
+                   const int64_t[::1] which):
+        """For i in `which`, offer to query order[i] the cells probes[i] that lie here.
 
         Cell first_cell + c is panels cell_starts[c] to cell_starts[c + 1]. A batch of queries
         visits each cell together, so this is fastest when `order` keeps like queries together.
@@ -258,19 +340,21 @@ cdef class TopK:
         cdef Py_ssize_t n_cells = cell_starts.shape[0] - 1, batch = self.batch_size(2_500_000)
         cdef int32_t[::1] visitors = np.empty(batch * probes.shape[1], np.int32)
         cdef int64_t[::1] ends = np.empty(n_cells + 1, np.int64)
-        cdef Py_ssize_t start = 0, stop, query, p, cell, begin
+        cdef Py_ssize_t start = 0, stop, at, query, p, cell, begin
         with nogil:
-            while start < probes.shape[0]:
-                stop = min(start + batch, probes.shape[0])
+            while start < which.shape[0]:
+                stop = min(start + batch, which.shape[0])
                 ends[:] = 0
-                for query in range(start, stop):
+                for at in range(start, stop):
+                    query = which[at]
                     for p in range(probes.shape[1]):
                         cell = probes[query, p] - first_cell
                         if <size_t>cell < <size_t>n_cells:
                             ends[cell + 1] += 1
                 for cell in range(n_cells):
                     ends[cell + 1] += ends[cell]
-                for query in range(start, stop if ends[n_cells] else start):
+                for at in range(start, stop):
+                    query = which[at]
                     for p in range(probes.shape[1]):
                         cell = probes[query, p] - first_cell
                         if <size_t>cell < <size_t>n_cells:

@@ -4,6 +4,13 @@
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
 
+/* Keeps a sum in its register. Integer sums may be reordered, and compilers then spill them. */
+#ifdef __x86_64__
+#define PIN(vector) __asm__("" : "+v"(vector))
+#else
+#define PIN(vector)
+#endif
+
 /* exp(-x) for x >= 0, to float precision, in operations that vectorise. */
 INLINE float exp_negative(float x) {
     float clipped = x < 87.0f ? x : 87.0f;
@@ -41,28 +48,51 @@ INLINE double sum_lanes(const double *lanes) {
 #ifdef __x86_64__
 #include <immintrin.h>
 
+/* For each 8-bit mask, its set lanes in order: AVX2 has no instruction that compresses. */
+static uint8_t set_lanes[256][8];
+
+__attribute__((constructor)) static void fill_set_lanes(void) {
+    for (int mask = 0; mask < 256; mask++)
+        for (int lane = 0, count = 0; lane < 8; lane++)
+            if (mask >> lane & 1) set_lanes[mask][count++] = (uint8_t)lane;
+}
+
 #define NAME(function) function##_avx2
 #define LABEL "avx2"
 #define TARGET __attribute__((target("avx2,fma,popcnt")))
 #define WIDTH 8
 #define BLOCK_ROWS 4
 #define FMA _mm256_fmadd_ps
+#define ADD_PAIRS(a, b, c) \
+    _mm256_add_epi32((__m256i)(c), _mm256_madd_epi16((__m256i)(a), (__m256i)(b)))
 #include "simd_loops.h"
 
 #define NAME(function) function##_avx512
 #define LABEL "avx512"
-#define TARGET __attribute__((target("avx512f,avx512dq,avx512vl,fma,popcnt")))
+#define TARGET __attribute__((target("avx512f,avx512bw,avx512dq,avx512vl,fma,popcnt")))
 #define WIDTH 16
 #define BLOCK_ROWS 8
 #define FMA _mm512_fmadd_ps
+#define ADD_PAIRS(a, b, c) \
+    _mm512_add_epi32((__m512i)(c), _mm512_madd_epi16((__m512i)(a), (__m512i)(b)))
+#include "simd_loops.h"
+
+#define NAME(function) function##_vnni
+#define LABEL "avx512-vnni"
+#define TARGET __attribute__((target("avx512f,avx512bw,avx512dq,avx512vl,avx512vnni,fma,popcnt")))
+#define WIDTH 16
+#define BLOCK_ROWS 8
+#define FMA _mm512_fmadd_ps
+#define ADD_PAIRS(a, b, c) _mm512_dpwssd_epi32((__m512i)(c), (__m512i)(a), (__m512i)(b))
 #include "simd_loops.h"
 #endif
 
 const Loops *supported_loops(int rank) {
 #ifdef __x86_64__
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512vl") && rank-- == 0)
-        return &loops_avx512;
+    int avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
+                 __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
+    if (avx512 && __builtin_cpu_supports("avx512vnni") && rank-- == 0) return &loops_vnni;
+    if (avx512 && rank-- == 0) return &loops_avx512;
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && rank-- == 0)
         return &loops_avx2;
 #endif

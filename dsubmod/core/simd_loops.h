@@ -1,5 +1,6 @@
 /* The bodies of simd.h's loops. simd.c includes this file once per instruction set, with
- * NAME, LABEL, TARGET, WIDTH (floats per vector), BLOCK_ROWS and FMA defined. */
+ * NAME, LABEL, TARGET, WIDTH (floats per vector), BLOCK_ROWS, FMA and, where an
+ * instruction does it, ADD_PAIRS defined. */
 
 #define VECTOR NAME(vector)
 #define PER_PANEL (PANEL / WIDTH)
@@ -43,6 +44,65 @@ TARGET static void NAME(multiply)(const float *const *rows, const float *panels,
             if (step == 3) NAME(multiply_block)(rows + r, panels, v, 3, n_features, to, stride);
             if (step == 2) NAME(multiply_block)(rows + r, panels, v, 2, n_features, to, stride);
             if (step == 1) NAME(multiply_block)(rows + r, panels, v, 1, n_features, to, stride);
+        }
+        v += step;
+    }
+}
+
+typedef int32_t NAME(pairs) __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
+#define PAIRS NAME(pairs)
+
+/* sums + the dot products of the two int16 in each lane of a and b. */
+TARGET INLINE PAIRS NAME(add_pairs)(PAIRS a, PAIRS b, PAIRS sums) {
+#ifdef ADD_PAIRS
+    return (PAIRS)ADD_PAIRS(a, b, sums);
+#else
+    typedef uint32_t Bits __attribute__((vector_size(4 * WIDTH)));
+    PAIRS lows = ((PAIRS)((Bits)a << 16) >> 16) * ((PAIRS)((Bits)b << 16) >> 16);
+    return (PAIRS)((Bits)sums + (Bits)lows + (Bits)((a >> 16) * (b >> 16)));
+#endif
+}
+
+TARGET INLINE void NAME(narrow_block)(const float *const *rows, const float *scales,
+                                      const float *panels, ptrdiff_t first, int n_vectors,
+                                      ptrdiff_t n_pairs, float *out, ptrdiff_t stride) {
+    typedef int32_t Pair __attribute__((may_alias));
+    PAIRS sums[BLOCK_ROWS][3];
+    const float *sources[3];
+    UNROLL for (int v = 0; v < n_vectors; v++) {
+        ptrdiff_t at = first + v;
+        sources[v] = panels + at / PER_PANEL * n_pairs * PANEL + at % PER_PANEL * WIDTH;
+        UNROLL for (int r = 0; r < BLOCK_ROWS; r++) sums[r][v] = (PAIRS){0};
+    }
+    _Pragma("GCC unroll 4") for (ptrdiff_t f = 0; f < n_pairs; f++)
+        UNROLL for (int r = 0; r < BLOCK_ROWS; r++) {
+            PAIRS value = ((const Pair *)rows[r])[f] + (PAIRS){0};
+            UNROLL for (int v = 0; v < n_vectors; v++) {
+                PAIRS column = *(const PAIRS *)(sources[v] + f * PANEL);
+                sums[r][v] = NAME(add_pairs)(value, column, sums[r][v]);
+                PIN(sums[r][v]);
+            }
+        }
+    UNROLL for (int r = 0; r < BLOCK_ROWS; r++)
+        UNROLL for (int v = 0; v < n_vectors; v++)
+            AT(out + r * stride + (first + v) * WIDTH) =
+                __builtin_convertvector(sums[r][v], VECTOR) * scales[r];
+}
+
+TARGET static void NAME(multiply_narrow)(const float *const *rows, const float *scales,
+                                         const float *panels, ptrdiff_t n_panels,
+                                         ptrdiff_t n_pairs, float *out, ptrdiff_t stride) {
+    /* Of 16 registers, 12 sums would leave none for a product on its way to one. */
+    ptrdiff_t n_vectors = n_panels * PER_PANEL, most = WIDTH == 16 ? 3 : 2;
+    for (ptrdiff_t v = 0; v < n_vectors;) {
+        ptrdiff_t left = n_vectors - v, step = left == 4 ? 2 : left < most ? left : most;
+        for (int r = 0; r < TILE_ROWS; r += BLOCK_ROWS) {
+#define BLOCK(n) \
+    NAME(narrow_block)(rows + r, scales + r, panels, v, n, n_pairs, out + r * stride, stride)
+            if (step == 3) BLOCK(3);
+            if (step == 2) BLOCK(2);
+            if (step == 1) BLOCK(1);
+#undef BLOCK
         }
         v += step;
     }
@@ -129,6 +189,12 @@ TARGET INLINE int NAME(append)(unsigned mask, VECTOR scores, const int32_t *ids,
 #if WIDTH == 16
     _mm512_storeu_si512(to_ids, _mm512_maskz_compress_epi32(mask, _mm512_loadu_si512(ids)));
     _mm512_storeu_ps(to_scores, _mm512_maskz_compress_ps(mask, scores));
+    return __builtin_popcount(mask);
+#elif WIDTH == 8
+    __m256i lanes = _mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i *)set_lanes[mask]));
+    _mm256_storeu_si256((__m256i *)to_ids,
+                        _mm256_permutevar8x32_epi32(_mm256_loadu_si256((const void *)ids), lanes));
+    _mm256_storeu_ps(to_scores, _mm256_permutevar8x32_ps(scores, lanes));
     return __builtin_popcount(mask);
 #else
     int count = 0;
@@ -351,13 +417,15 @@ TARGET static double NAME(dot_double)(const double *a, const double *b, ptrdiff_
 }
 
 static const Loops NAME(loops) = {
-    LABEL, NAME(multiply), NAME(offer), NAME(prune), NAME(compare), NAME(expand), NAME(any_above),
-    NAME(finish), NAME(cover_gain), NAME(rough_cover_gain), NAME(concave_gain), NAME(dot_mixed),
-    NAME(dot_double),
+    LABEL, NAME(multiply), NAME(multiply_narrow), NAME(offer), NAME(prune), NAME(compare),
+    NAME(expand), NAME(any_above), NAME(finish), NAME(cover_gain), NAME(rough_cover_gain),
+    NAME(concave_gain), NAME(dot_mixed), NAME(dot_double),
 };
 
 #undef RETURN_SUM
 #undef AT
+#undef PAIRS
+#undef ADD_PAIRS
 #undef PER_PANEL
 #undef VECTOR
 #undef NAME

@@ -2,20 +2,22 @@
 
 Data differs too much for a fixed number: images need a hundredth of the cells, sentence embeddings
 a third. So sample queries are answered exactly, and the search is widened until it finds the
-wanted share of their neighbours. Where that saves little, the search is exhaustive.
+wanted share of their neighbours. Where that saves little, the search is exhaustive. The same
+trial shows whether int16 tells the neighbours apart; if so it finds them, and float32 scores them.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from dsubmod.data import Rows
 from dsubmod.kernels import kmeans
-from dsubmod.kernels.metric import Metric
-from dsubmod.kernels.search import Index, make_shard
+from dsubmod.kernels.metric import Metric, squared_norms
+from dsubmod.kernels.search import Index, Originals, make_shard
 from dsubmod.runtime import Arrays, Runner, Scratch
 
 Fetch = Callable[[], tuple[np.ndarray, Rows]]  # reads labels and unprepared rows, on a worker
@@ -25,6 +27,8 @@ _CELL_ROWS_FOR_ONE = 40  # the single nearest is in the first few cells, however
 SHARD_ROWS = 32768
 _CENTRES_PER_CELL = 40
 _FEWEST_ROUTED = 500  # below so many rows, scanning them all is faster than choosing cells
+_NARROW_ERROR = 1.25e-5  # the standard error of an int16 product of two unit rows
+_FEWEST_TRIED = 8  # neighbours per trial query, to show how closely they follow one another
 
 
 @dataclass(frozen=True)
@@ -42,15 +46,19 @@ class StoredIndex:
     def open(self) -> Index:
         layout = self.scratch.read(f"{self.name}/layout")
         n_probes, n_top_probes = layout["n_probes"].tolist()
-        metric, router = self.metric, None
+        metric, router, length = self.metric, None, float(layout["length"][0])
         if n_probes:
             top = Index.exhaustive(metric, layout["top_centres"]) if n_top_probes else None
-            router = Index.of_shard(metric, layout, top, n_top_probes)
+            router = Index.of_shard(metric, layout, top, n_top_probes, length)
 
-        def load(number: int) -> Arrays:
-            return self.scratch.read(self.shard_name(number))
+        def load(suffix: str, number: int) -> Arrays:
+            return self.scratch.read(self.shard_name(number) + suffix)
 
-        return Index(metric, load, layout["first_cells"], router, n_probes)
+        originals = None
+        if not metric.sparse:
+            originals = Originals(partial(load, "-rows"), layout["first_rows"])
+        shards = partial(load, "")
+        return Index(metric, shards, layout["first_cells"], router, n_probes, length, originals)
 
 
 def build_index(
@@ -68,8 +76,8 @@ def build_index(
 ) -> tuple[StoredIndex, Arrays]:
     """Index the rows of `shards`, to find `recall` of the k nearest for rows like `queries`.
 
-    Also returns the share of the rows that a query is compared with ("scanned") and, for every
-    third query, which played no part in the tuning, its label and k-th similarity.
+    Unless the index is exact, also returns the "labels" and k-th similarities ("last") of every
+    third query, which played no part in the tuning.
     """
     index = StoredIndex(scratch, name, metric, len(shards))
     routed = recall < 1 and not metric.sparse and n_rows >= max(_FEWEST_ROUTED, 16 * k)
@@ -80,7 +88,9 @@ def build_index(
     if len(tasks) == 1:
         return index, runner.map(phase, _build_alone, tasks, name=f"{name}/whole")[0]
     runner.map(phase, _build_shard, tasks, name=f"{name}/shards")
-    return index, runner.map(phase, _tune, [(index, k, recall, seed)], name=f"{name}/tune")[0]
+    report = runner.map(phase, _tune, [(index, k, recall, seed)], name=f"{name}/tune")[0]
+    runner.map(phase, _pack_shard, [task[:2] for task in tasks], name=f"{name}/pack")
+    return index, report
 
 
 def _build_alone(
@@ -93,7 +103,9 @@ def _build_alone(
     seed: int,
 ) -> Arrays:
     _build_shard(index, number, fetch, queries, k, recall, seed)
-    return _tune(index, k, recall, seed)
+    report = _tune(index, k, recall, seed)
+    _pack_shard(index, number)
+    return report
 
 
 def _build_shard(
@@ -108,29 +120,39 @@ def _build_shard(
     metric, name = index.metric, index.shard_name(number)
     labels, rows = fetch()
     rows = metric.prepare(rows)
-    if queries is None:
-        index.scratch.write(name, make_shard(metric, rows, labels))
-        index.scratch.write(f"{name}-trial", {"n_rows": np.array([len(labels)])})
-        return {}
-    rng = np.random.default_rng([seed, number])
-    cells, centres = _cells(metric, rows, CELL_ROWS if k > 1 else _CELL_ROWS_FOR_ONE, rng)
-    shard = make_shard(metric, rows, labels, cells)
-    index.scratch.write(name, shard)
-
-    query_labels, query_rows = queries()
-    query_rows = metric.prepare(query_rows)
-    cell_of_slot = np.repeat(np.arange(len(cells), dtype=np.int32), np.diff(shard["cell_starts"]))
-    by_cell = {**shard, "labels": np.repeat(cell_of_slot, len(shard["bias"]) // len(cell_of_slot))}
-    _, found, scores = Index.of_shard(metric, by_cell).scores(query_rows, k)
-    trial = {
-        "n_rows": np.array([len(labels)]),
-        "centres": centres,
-        "cells": found,
-        "scores": scores,
-    }
-    if number == 0:
-        trial |= {"labels": query_labels, "queries": query_rows}
+    trial, cell_sizes = {"n_rows": np.array([len(labels)])}, [len(labels)]
+    if queries is not None:
+        rng = np.random.default_rng([seed, number])
+        cells, centres = _cells(metric, rows, CELL_ROWS if k > 1 else _CELL_ROWS_FOR_ONE, rng)
+        query_labels, query_rows = queries()
+        query_rows = metric.prepare(query_rows)
+        by_cell = Index.of_shard(metric, make_shard(metric, rows, kmeans.labels_by_member(cells)))
+        _, found, scores = by_cell.scores(query_rows, max(k, _FEWEST_TRIED))
+        longest = max(squared_norms(rows).max(), squared_norms(centres).max())
+        trial |= {"centres": centres, "cells": found, "scores": scores}
+        trial["length"] = np.sqrt([longest])
+        if number == 0:
+            trial |= {"labels": query_labels, "queries": query_rows}
+        order, cell_sizes = np.concatenate(cells), list(map(len, cells))
+        labels, rows = labels[order], rows.take(order, axis=0)
     index.scratch.write(f"{name}-trial", trial)
+    if metric.sparse:
+        index.scratch.write(name, make_shard(metric, rows, labels))
+    else:
+        originals = {"rows": rows, "bias": metric.bias(rows), "labels": labels.astype(np.int32)}
+        index.scratch.write(f"{name}-rows", {**originals, "cell_sizes": np.array(cell_sizes)})
+    return {}
+
+
+def _pack_shard(index: StoredIndex, number: int) -> Arrays:
+    if not index.metric.sparse:
+        scratch, name = index.scratch, index.shard_name(number)
+        layout = scratch.read(f"{index.name}/layout", dict.fromkeys(["first_rows", "length"]))
+        originals = scratch.read(f"{name}-rows")
+        positions = np.arange(len(originals["labels"]))
+        cells = np.split(positions, np.cumsum(originals["cell_sizes"])[:-1])
+        labels, length = layout["first_rows"][number] + positions, float(layout["length"][0])
+        scratch.write(name, make_shard(index.metric, originals["rows"], labels, cells, length))
     return {}
 
 
@@ -159,18 +181,30 @@ def _cells(
 def _tune(index: StoredIndex, k: int, recall: float, seed: int) -> Arrays:
     metric, scratch = index.metric, index.scratch
     trials = [scratch.read(f"{index.shard_name(n)}-trial") for n in range(index.n_shards)]
+    layout = {
+        "first_rows": np.cumsum([0, *(trial["n_rows"][0] for trial in trials)]),
+        "first_cells": np.arange(index.n_shards + 1),
+        "n_probes": np.zeros(2, np.int64),
+        "length": np.zeros(1),
+    }
     if "centres" not in trials[0]:
-        layout = {"first_cells": np.arange(index.n_shards + 1), "n_probes": np.zeros(2, np.int64)}
         scratch.write(f"{index.name}/layout", layout)
-        return {"scanned": np.ones(1)}
+        return {}
 
     first_cells = np.cumsum([0, *(len(trial["centres"]) for trial in trials)])
     centres = np.concatenate([trial["centres"] for trial in trials])
     queries, labels = trials[0]["queries"], trials[0]["labels"]
     scores = np.hstack([trial["scores"] for trial in trials])
     cells = np.hstack([t["cells"] + at for t, at in zip(trials, first_cells, strict=False)])
-    best = np.argsort(-scores, axis=1, kind="stable")[:, :k]
+    best = np.argsort(-scores, axis=1, kind="stable")[:, : max(k, _FEWEST_TRIED)]
     scores, cells = np.take_along_axis(scores, best, 1), np.take_along_axis(cells, best, 1)
+    misses, length = 1 - recall, float(max(trial["length"][0] for trial in trials))
+    blurred = _share_lost_to_int16(queries, scores, length)
+    if blurred > (misses / 6 if k > 1 else 0.005):
+        length = 0
+    elif k > 1:  # a single nearest that is lost gives way to one as near as makes no difference
+        misses -= blurred
+    scores, cells = scores[:, :k], cells[:, :k]
     # Copies that tie for the last place can stand in for one another, so none of them is needed.
     tied = scores <= scores[:, -1:] + 1e-6 * np.abs(scores[:, -1:])
     needed = ~tied | (tied.sum(axis=1, keepdims=True) == 1)
@@ -181,8 +215,7 @@ def _tune(index: StoredIndex, k: int, recall: float, seed: int) -> Arrays:
     tuning = np.arange(len(queries)) % 3 < 2
     queries, cells, needed = queries[tuning], cells[tuning], needed[tuning]
 
-    layout = make_shard(metric, centres, np.arange(len(centres)))
-    misses, n_top_probes = 1 - recall, 0
+    router_cells, n_top_probes = None, 0
     if len(centres) >= _FEWEST_ROUTED:
         groups, top_centres = _cells(
             metric, centres, _CENTRES_PER_CELL, np.random.default_rng(seed)
@@ -190,16 +223,27 @@ def _tune(index: StoredIndex, k: int, recall: float, seed: int) -> Arrays:
         tops = kmeans.labels_by_member(groups)[cells]
         n_wanted = _probes_needed(metric, queries, top_centres, tops, needed, misses / 5)
         if n_wanted < len(groups) / 2:
-            layout = make_shard(metric, centres, np.arange(len(centres)), groups)
-            layout["top_centres"], n_top_probes, misses = top_centres, n_wanted, misses * 0.9
+            layout["top_centres"], router_cells = top_centres, groups
+            n_top_probes, misses = n_wanted, misses * 0.9
     n_probes = _probes_needed(metric, queries, centres, cells, needed, misses)
     # A visit costs more per row than a scan does, and large cells are visited most.
-    scanned = n_probes / len(centres)
-    if scanned > 0.45:
-        n_probes, scanned = 0, 1
+    if n_probes > 0.45 * len(centres):
+        n_probes = 0
+    layout |= make_shard(metric, centres, np.arange(len(centres)), router_cells, length)
     layout |= {"first_cells": first_cells, "n_probes": np.array([n_probes, n_top_probes])}
-    scratch.write(f"{index.name}/layout", layout)
-    return {**report, "scanned": np.array([scanned], float)}
+    scratch.write(f"{index.name}/layout", {**layout, "length": np.array([length])})
+    return report if n_probes or length else {}
+
+
+def _share_lost_to_int16(queries: np.ndarray, scores: np.ndarray, length: float) -> float:
+    """Of the neighbours with these descending scores, the share that rounding would displace."""
+    errors = _NARROW_ERROR * length * np.sqrt(squared_norms(queries))[:, None]
+    spread = np.median(squared_norms(queries - np.median(queries, axis=0)))
+    if not 1e-20 < np.median(errors) < 1e-3 * spread:  # copies would hide that from the trial
+        return 1
+    leads = scores - scores[:, -1:]
+    close = (leads > 1e-6 * np.abs(scores[:, -1:])) & (leads < 2 * errors)
+    return float(close.mean()) / 3  # about a third of those lose their lead
 
 
 def _probes_needed(

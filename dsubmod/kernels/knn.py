@@ -235,7 +235,7 @@ def _search(
     results = runner.map("search", _search_group, tasks)
     hits = np.concatenate([result["hits"] for result in results])
     stored = [(name, r["starts"].tolist()) for name, r in zip(names, results, strict=True)]
-    return stored, float(hits.mean()) if trial["scanned"][0] < 1 else 1.0
+    return stored, float(hits.mean()) if trial else 1.0
 
 
 def _read(store: PartStore, group: Group) -> tuple[np.ndarray, Rows]:

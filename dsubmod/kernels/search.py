@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +16,16 @@ from dsubmod.runtime import Arrays, heartbeat
 
 
 def make_shard(
-    metric: Metric, rows: Rows, labels: np.ndarray, cells: Sequence[np.ndarray] | None = None
+    metric: Metric,
+    rows: Rows,
+    labels: np.ndarray,
+    cells: Sequence[np.ndarray] | None = None,
+    length: float = 0,
 ) -> Arrays:
-    """Pack prepared rows for searching, cell by cell. A search reports them by their labels."""
+    """Pack prepared rows for searching, cell by cell. A search reports them by their labels.
+
+    With `length`, which no row may exceed, they are packed as int16, which multiplies faster.
+    """
     if cells is None:
         cells = [np.arange(rows.shape[0])]
     runs = [padded(cell, -1) for cell in cells]
@@ -28,6 +35,8 @@ def make_shard(
         "bias": np.append(metric.bias(rows), np.float32(-np.inf))[slots],
         "cell_starts": np.cumsum([0, *map(len, runs)]) // PANEL,
     }
+    if length:
+        rows = _products.narrow(rows, np.full(len(rows), length, np.float32))
     if not metric.sparse:
         return {**shard, "panels": _products.pack(rows, slots)}
     columns = rows[np.maximum(slots, 0)].T.tocsr()
@@ -35,7 +44,7 @@ def make_shard(
 
 
 class Neighbors(NamedTuple):
-    """k results per query, the best first. Row r answers query order[r]; label -1 is none."""
+    """k results per query. Row r answers query order[r]; label -1 is none."""
 
     order: np.ndarray
     labels: np.ndarray
@@ -47,6 +56,29 @@ class Neighbors(NamedTuple):
         return self.labels[rows], self.similarities[rows]
 
 
+class Originals(NamedTuple):
+    """The float32 "rows" of each shard, with "bias" and "labels", to score what a search finds.
+
+    The shards then label a row by its position among all of them. A pair's score is the same, bit
+    for bit, from any index that has originals.
+    """
+
+    load: Callable[[int], Arrays]
+    first_rows: np.ndarray  # of each shard, and one past the last
+
+    def rescore(
+        self, queries: np.ndarray, order: np.ndarray, found: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        labels, scores = np.full_like(found, -1), np.full(found.shape, -np.inf, np.float32)
+        for number, which in _by_shard(found, self.first_rows):
+            shard = self.load(number)
+            _products.rescore(
+                queries, order, which, found, self.first_rows[number], shard["rows"],
+                shard["bias"], shard["labels"], labels, scores,
+            )  # fmt: skip
+        return labels, scores
+
+
 @dataclass
 class Index:
     """Shards that load on demand. With a router, a query visits its `n_probes` nearest cells."""
@@ -56,13 +88,20 @@ class Index:
     first_cells: np.ndarray  # of each shard, and one past the last
     router: Index | None = None  # an index of the cells' centres, labelled by cell
     n_probes: int = 0
+    length: float = 0  # as given to `make_shard`
+    originals: Originals | None = None
 
     @classmethod
     def of_shard(
-        cls, metric: Metric, shard: Arrays, router: Index | None = None, n_probes: int = 0
+        cls,
+        metric: Metric,
+        shard: Arrays,
+        router: Index | None = None,
+        n_probes: int = 0,
+        length: float = 0,
     ) -> Index:
         first_cells = np.array([0, len(shard["cell_starts"]) - 1])
-        return cls(metric, lambda _: shard, first_cells, router, n_probes)
+        return cls(metric, lambda _: shard, first_cells, router, n_probes, length)
 
     @classmethod
     def exhaustive(cls, metric: Metric, rows: Rows) -> Index:
@@ -74,17 +113,15 @@ class Index:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(order, labels, product + bias) above `floors`. Like queries come out together."""
         order, probes = np.arange(queries.shape[0]), None
-        shards: Sequence[int] = range(len(self.first_cells) - 1)
         if self.router is not None:
             order, probes, _ = self.router.scores(queries, self.n_probes)
             by_cell = np.argsort(probes[:, 0], kind="stable")
             order, probes = order[by_cell], probes[by_cell]
         dense = not self.metric.sparse
-        top = _products.TopK(
-            queries if dense else np.empty((len(order), 1), np.float32), k, _beat, floors
-        )
+        scanning = queries if dense else np.empty((len(order), 1), np.float32)
+        top = _products.TopK(scanning, k, _beat, floors, self.length)
         if probes is None:
-            for shard in map(self.load, shards):
+            for shard in map(self.load, range(len(self.first_cells) - 1)):
                 if dense:
                     top.scan(_aligned(shard["panels"]), shard["bias"], shard["labels"])
                 else:
@@ -92,32 +129,46 @@ class Index:
         else:
             # The nearest cell goes first: it sets a threshold that few later scores pass.
             for some in (probes[:, :1], probes[:, 1:]):
-                for number in self._shards_of(some):
+                for number, which in _by_shard(some, self.first_cells):
                     shard = self.load(number)
                     top.scan_cells(
                         _aligned(shard["panels"]), shard["bias"], shard["labels"],
-                        shard["cell_starts"], some, self.first_cells[number], order,
+                        shard["cell_starts"], some, self.first_cells[number], order, which,
                     )  # fmt: skip
-        return (order, *top.result(order))
+        labels, scores = top.result(order)
+        if self.originals is not None:
+            labels, scores = self.originals.rescore(queries, order, labels)
+        return order, labels, scores
 
     def search(self, queries: Rows, k: int, above: np.ndarray | None = None) -> Neighbors:
         """The k nearest; with `above`, only those more similar than the query's entry in it."""
         floors = None if above is None else self.metric.to_scores(queries, above)
         order, labels, scores = self.scores(queries, k, floors)
-        if self.metric.euclidean and self.router is not None:
-            queries = queries[order]
-        similarities = self.metric.from_scores(queries, scores)
-        if labels[:, -1].min(initial=0) < 0:
+        reordered = self.metric.euclidean and self.router is not None
+        similarities = self.metric.from_scores(queries[order] if reordered else queries, scores)
+        short = np.flatnonzero(labels[:, -1] < 0)
+        if len(short) and above is None and self.router is not None:
+            again = self._widened().search(queries[order[short]], k)
+            labels[short], similarities[short] = again.in_query_order()
+        elif len(short):
             np.putmask(similarities, labels < 0, 0)
         return Neighbors(order, labels, similarities)
 
-    def _shards_of(self, probes: np.ndarray) -> list[int]:
-        if len(self.first_cells) == 2:
-            return [0] if probes.size else []
-        visited = np.zeros(self.first_cells[-1] + 1, bool)
-        visited[probes] = True
-        shards = np.searchsorted(self.first_cells, np.flatnonzero(visited[:-1]), side="right")
-        return np.unique(shards - 1).tolist()
+    def _widened(self) -> Index:
+        """For queries whose cells held too few rows."""
+        if 4 * self.n_probes >= self.first_cells[-1]:
+            return replace(self, router=None)
+        return replace(self, n_probes=4 * self.n_probes)
+
+
+def _by_shard(entries: np.ndarray, firsts: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each shard that some of the entries lie in, and the rows of `entries` that may hold those."""
+    if len(firsts) == 2:
+        yield 0, np.arange(len(entries))
+        return
+    visited, masks = _products.mark_shards(entries, firsts)
+    for number in np.flatnonzero(visited).tolist():
+        yield number, np.flatnonzero(masks & np.uint64(1 << number % 64))
 
 
 def nearest(metric: Metric, queries: np.ndarray, rows: np.ndarray, k: int = 1) -> np.ndarray:

@@ -33,10 +33,9 @@ from dsubmod.scale.layout import Layout
 from dsubmod.scale.planning import linked_coverages
 from dsubmod.scale.pool import Pool
 
-CANDIDATE_RECALL = 0.92
 OPTIMISM = 0.6
 HELD_RECALL = 0.97
-_TRIAL_QUERIES = 240
+_TRIAL_QUERIES, _TRIAL_NEIGHBORS = 240, 900  # at least, to tune an index
 
 
 class Sampling(NamedTuple):
@@ -82,7 +81,8 @@ def index_items(
         partial(pool.batch(items[run]).rows_in, context.ground.store, slot_of(space.ground))
         for run in pool.by_neighbourhood(items, SHARD_ROWS)
     ]
-    queries = partial(_trial_queries, side, slot_of(space.others), context.seed)
+    n_queries = max(_TRIAL_QUERIES, _TRIAL_NEIGHBORS // k)
+    queries = partial(_trial_queries, side, slot_of(space.others), n_queries, context.seed)
     k = min(k, len(items))
     index, _ = build_index(
         layout.runner, phase, layout.scratch, name, space.metric, shards, len(items), queries, k,
@@ -91,8 +91,8 @@ def index_items(
     return Target(index, k)
 
 
-def _trial_queries(side: Side, slot: int, seed: int) -> tuple[np.ndarray, Rows]:
-    part = read_sample(side.store.only(slot), side.sample, _TRIAL_QUERIES, seed)
+def _trial_queries(side: Side, slot: int, count: int, seed: int) -> tuple[np.ndarray, Rows]:
+    part = read_sample(side.store.only(slot), side.sample, count, seed)
     return part.items, part.rows[slot]
 
 

@@ -29,7 +29,12 @@ SAMPLE_ROWS = 16384  # stand for all represented items where no link does
 THIN_ROWS = 4096  # so few represented items are cheaper to keep whole than to link
 
 LEVEL_RATIO = 8
+LAST_LEVEL_RATIO = 16  # swaps cannot move the picks of coarser levels, so those are few
 REACH, LONG_REACH = 2, 4  # an item's neighbours include about this many picks
+RECALL = 0.92
+# Once every item is a candidate, the link is all that parts the merge from exact greedy.
+FULL_REACH, FULL_RECALL = 2.8, 0.96
+FEWEST_NEIGHBORS = 16
 _CHEAP_EDGES = 4e6  # up to so many, the long reach is worth its time
 ITEMS_PER_PICK, FEWEST_ITEMS = 200, 40_000
 COARSE_ITEMS_PER_PICK, FEWEST_COARSE_ITEMS = 64, 8192
@@ -47,6 +52,7 @@ class Level(NamedTuple):
     n_neighbors: int  # 0: no link; the kernel is dense, or the function needs none
     n_regions: int
     n_bytes: int  # of one region's merge
+    recall: float = RECALL  # of the link
 
 
 @dataclass(frozen=True)
@@ -140,9 +146,10 @@ class Sizes:
         """Coarse to fine. Each level's reach suits its spacing of picks, as no one reach can."""
         if not self.linked:
             return [self._unlinked_level(n_picks, n_nominees)]
-        counts = [n_picks]
+        counts, ratio = [n_picks], LAST_LEVEL_RATIO
         while counts[-1] > _DENSE_PICKS:
-            counts.append(math.ceil(counts[-1] / LEVEL_RATIO))
+            counts.append(math.ceil(counts[-1] / ratio))
+            ratio = LEVEL_RATIO
         return [self.linked_level(count, n_nominees, count == n_picks) for count in counts[::-1]]
 
     def linked_level(self, n_picks: int, n_nominees: int, last: bool) -> Level:
@@ -159,8 +166,11 @@ class Sizes:
         if last:
             n_items, n_candidates = max(ITEMS_PER_PICK * n_chosen, FEWEST_ITEMS), n_nominees
         cheap = last and min(n_items, max(represented)) * spacing * LONG_REACH <= _CHEAP_EDGES
-        n_neighbors = math.ceil(spacing * (LONG_REACH if cheap else REACH))
-        n_neighbors = max(1, min(max(n_neighbors, 16), n_candidates, 512))
+        full = last and 2 * n_candidates > function.n_items
+        reach, recall = (FULL_REACH, FULL_RECALL) if full else (REACH, RECALL)
+        spacing = max(spacing, n_candidates / max(n_picks, 1)) if full else spacing
+        n_neighbors = math.ceil(spacing * (LONG_REACH if cheap else reach))
+        n_neighbors = max(1, min(max(n_neighbors, FEWEST_NEIGHBORS), n_candidates, 512))
         n_bytes = sum(
             (n if 2 * n_items > n else n_items) * (_EDGE_BYTES * (n_neighbors + 1) + _ITEM_BYTES)
             for n in represented
@@ -170,7 +180,8 @@ class Sizes:
         if len(function._inputs()) > 1 or sample:
             n_bytes += int(function._cost(n_candidates + self.n_held, 0, n_chosen).n_bytes) // 3
         n_regions = math.ceil(n_bytes / self.merge_bytes)
-        return Level(n_picks, n_candidates, n_items, n_neighbors, n_regions, n_bytes // n_regions)
+        n_bytes //= n_regions
+        return Level(n_picks, n_candidates, n_items, n_neighbors, n_regions, n_bytes, recall)
 
     def _unlinked_level(self, n_picks: int, n_nominees: int) -> Level:
         return self._fit_sample(n_picks, n_nominees, min(self.function.n_items, 2 * SAMPLE_ROWS))
