@@ -7,7 +7,7 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
 from dsubmod.core._objective cimport Objective, check_csr
-from dsubmod.core._simd cimport Pulse, loops
+from dsubmod.core._simd cimport Pulse, loops, prefetch
 
 import numpy as np
 
@@ -143,6 +143,11 @@ cdef class SparseFacility(Objective):
             cover.best = larger(self.edges[e].similarity, cover.best)
         return 0
 
+    cdef void expect(self, Py_ssize_t item) noexcept nogil:
+        cdef Py_ssize_t start = self.starts[item], line
+        for line in range(min(4, (self.starts[item + 1] - start + 7) // 8)):
+            prefetch(&self.edges[start + 8 * line])
+
     def drop_hopes(self):
         self.floor = self.true_floor
 
@@ -183,6 +188,7 @@ cdef class Swaps:
     cdef Ranking[::1] rankings
     cdef double[::1] losses, rebates  # by place; the spare last entry takes owner -1
     cdef int32_t[::1] touched
+    cdef int32_t cursor
     cdef Edge[::1] close
 
     def __init__(self, SparseFacility f, int64_t[::1] picks, held, const int32_t[::1] kinds):
@@ -274,11 +280,13 @@ cdef class Swaps:
         return best
 
     cdef int32_t find_cheapest(self) noexcept nogil:
-        cdef int32_t place, cheapest = 0
+        """Among the next few thousand picks: looking at all would take most of the time."""
+        cdef int32_t cheapest = 0
         cdef double least = INFINITY
-        for place in range(self.picks.shape[0]):
-            if self.losses[place] < least:
-                cheapest, least = place, self.losses[place]
+        for _ in range(min(self.picks.shape[0], 8192)):
+            self.cursor = self.cursor + 1 if self.cursor + 1 < self.picks.shape[0] else 0
+            if self.losses[self.cursor] < least:
+                cheapest, least = self.cursor, self.losses[self.cursor]
         return cheapest
 
     def nearby_order(self):
@@ -299,6 +307,7 @@ cdef class Swaps:
                     if at % 64 == 0:
                         pulse.beat(0)
                     candidate = order[at]
+                    self.f.expect(order[min(at + 2, order.shape[0] - 1)])
                     if self.chosen[candidate] or self.kinds[candidate] < 0:
                         continue
                     place = self.best_swap(candidate, cheapest)

@@ -9,7 +9,7 @@ from libc.math cimport INFINITY, ceil
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
 from dsubmod.core._objective cimport Objective
-from dsubmod.core._simd cimport Pulse
+from dsubmod.core._simd cimport Pulse, prefetch
 
 import numpy as np
 
@@ -122,6 +122,9 @@ cdef void sift_down(Bound[::1] heap, Py_ssize_t size, Py_ssize_t at) noexcept no
     cdef Bound moving = heap[at]
     cdef Py_ssize_t child = 2 * at + 1
     while child < size:
+        if 4 * child + 10 < size:  # a large heap misses the cache at every level
+            prefetch(&heap[4 * child + 3])
+            prefetch(&heap[4 * child + 7])
         if child + 1 < size:
             child += beats(heap[child + 1], heap[child])
         if not beats(heap[child], moving):
@@ -240,7 +243,7 @@ cdef class Greedy:
         return 0
 
     cdef Py_ssize_t best_lazily(self) except -2 nogil:
-        cdef Py_ssize_t item, n_refreshed = 0
+        cdef Py_ssize_t item, at, n_refreshed = 0
         cdef double best = -INFINITY
         if self.sample_size or self.n_heap == 0:
             self.rebuild_heap(INFINITY)
@@ -257,6 +260,9 @@ cdef class Greedy:
                 n_refreshed = 0
                 continue
             else:
+                for at in range(1, min(3, self.n_heap)):  # one of these is likely to be next
+                    self.objective.expect(self.heap[at].item)
+                    prefetch(&self.stamps[self.heap[at].item])
                 self.heap[0].score = self.score(item)
                 best, n_refreshed = max(best, self.heap[0].score), n_refreshed + 1
             sift_down(self.heap, self.n_heap, 0)

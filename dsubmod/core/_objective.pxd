@@ -6,6 +6,7 @@ cdef class Objective:
     cdef int clear(self) except -1 nogil
     # Never called for an item that is in the set. -inf: the function is singular with it.
     cdef double gain_of(self, Py_ssize_t item) except? -1e300 nogil
+    cdef void expect(self, Py_ssize_t item) noexcept nogil
     cdef int insert(self, Py_ssize_t item) except -1 nogil
 
 

@@ -27,6 +27,9 @@ cdef class Objective:
     cdef double gain_of(self, Py_ssize_t item) except? -1e300 nogil:
         return 0
 
+    cdef void expect(self, Py_ssize_t item) noexcept nogil:
+        """A hint that this item's gain will be wanted soon."""
+
     cdef int insert(self, Py_ssize_t item) except -1 nogil:
         return 0
 

@@ -9,8 +9,8 @@ from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memcmp, memcpy, memset
 
 from dsubmod.core._simd cimport (
-    DOT, EUCLIDEAN, PANEL, TILE_ROWS, Pulse, Shortlist, loops, refine_cosines, shortlist_capacity,
-    transpose,
+    DOT, EUCLIDEAN, PANEL, TILE_ROWS, Pulse, Shortlist, loops, prefetch, refine_cosines,
+    shortlist_capacity, transpose,
 )
 
 import numpy as np
@@ -21,10 +21,6 @@ cdef enum:
     STRIP = MAX_PANELS * PANEL
     NARROW_ONE = 32767
     SQUARE = 64  # side of a block that is transposed within the first-level cache
-
-
-cdef extern from *:
-    void prefetch "__builtin_prefetch"(const void *) nogil
 
 
 cdef inline Py_ssize_t panels_per_strip(Py_ssize_t n_features) noexcept nogil:
@@ -110,17 +106,24 @@ def rescore(const float[:, ::1] queries, const int64_t[::1] order, const int64_t
             const float[::1] bias, const int32_t[::1] labels, int32_t[:, ::1] out_labels,
             float[:, ::1] out_scores):
     """For i in `which`, score and label those found for query order[i] that are among `rows`."""
-    cdef Py_ssize_t at, i, n, row
+    cdef Py_ssize_t at, i, n, n_here, row, line, n_lines = min(8, (rows.shape[1] + 15) // 16)
+    cdef int64_t[::1] here = np.empty(found.shape[1], np.int64)
     cdef float product
     with nogil:
         for at in range(which.shape[0]):
-            i = which[at]
+            i, n_here = which[at], 0
             for n in range(found.shape[1]):
-                row = found[i, n] - first_row
-                if <size_t>row < <size_t>rows.shape[0]:
-                    loops.compare(&queries[order[i], 0], &rows[row, 0], 1, rows.shape[1], False,
-                                  &product)
-                    out_labels[i, n], out_scores[i, n] = labels[row], product + bias[row]
+                here[n_here] = n
+                n_here += <size_t>(found[i, n] - first_row) < <size_t>rows.shape[0]
+            for n in range(n_here):
+                row = found[i, here[n]] - first_row
+                for line in range(n_lines):
+                    prefetch(&rows[row, 16 * line])
+            for n in range(n_here):
+                row = found[i, here[n]] - first_row
+                loops.compare(&queries[order[i], 0], &rows[row, 0], 1, rows.shape[1], False,
+                              &product)
+                out_labels[i, here[n]], out_scores[i, here[n]] = labels[row], product + bias[row]
 
 
 def squared_norms(const float[:, ::1] rows):

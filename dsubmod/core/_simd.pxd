@@ -37,6 +37,10 @@ cdef extern from "simd.h" nogil:
     double concave(int kind, double total, double cap)
 
 
+cdef extern from *:
+    void prefetch "__builtin_prefetch"(const void *) nogil
+
+
 cdef const Loops *loops
 
 cdef void refine_cosines(const float *x, const float *rows, Py_ssize_t n, Py_ssize_t n_features,

@@ -4,13 +4,6 @@
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
 
-/* Keeps a sum in its register. Integer sums may be reordered, and compilers then spill them. */
-#ifdef __x86_64__
-#define PIN(vector) __asm__("" : "+v"(vector))
-#else
-#define PIN(vector)
-#endif
-
 /* exp(-x) for x >= 0, to float precision, in operations that vectorise. */
 INLINE float exp_negative(float x) {
     float clipped = x < 87.0f ? x : 87.0f;
@@ -57,14 +50,15 @@ __attribute__((constructor)) static void fill_set_lanes(void) {
             if (mask >> lane & 1) set_lanes[mask][count++] = (uint8_t)lane;
 }
 
+#define MULTIPLY_THEN_ADD "vpmaddwd %[b], %[a], %[spare]\n\tvpaddd %[spare], %[sums], %[sums]"
+
 #define NAME(function) function##_avx2
 #define LABEL "avx2"
 #define TARGET __attribute__((target("avx2,fma,popcnt")))
 #define WIDTH 8
 #define BLOCK_ROWS 4
 #define FMA _mm256_fmadd_ps
-#define ADD_PAIRS(a, b, c) \
-    _mm256_add_epi32((__m256i)(c), _mm256_madd_epi16((__m256i)(a), (__m256i)(b)))
+#define ADD_PAIRS MULTIPLY_THEN_ADD
 #include "simd_loops.h"
 
 #define NAME(function) function##_avx512
@@ -73,8 +67,7 @@ __attribute__((constructor)) static void fill_set_lanes(void) {
 #define WIDTH 16
 #define BLOCK_ROWS 8
 #define FMA _mm512_fmadd_ps
-#define ADD_PAIRS(a, b, c) \
-    _mm512_add_epi32((__m512i)(c), _mm512_madd_epi16((__m512i)(a), (__m512i)(b)))
+#define ADD_PAIRS MULTIPLY_THEN_ADD
 #include "simd_loops.h"
 
 #define NAME(function) function##_vnni
@@ -83,7 +76,7 @@ __attribute__((constructor)) static void fill_set_lanes(void) {
 #define WIDTH 16
 #define BLOCK_ROWS 8
 #define FMA _mm512_fmadd_ps
-#define ADD_PAIRS(a, b, c) _mm512_dpwssd_epi32((__m512i)(c), (__m512i)(a), (__m512i)(b))
+#define ADD_PAIRS "vpdpwssd %[b], %[a], %[sums]"
 #include "simd_loops.h"
 #endif
 

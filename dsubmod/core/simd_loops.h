@@ -55,7 +55,9 @@ typedef int32_t NAME(pairs) __attribute__((vector_size(4 * WIDTH), aligned(4), m
 /* sums + the dot products of the two int16 in each lane of a and b. */
 TARGET INLINE PAIRS NAME(add_pairs)(PAIRS a, PAIRS b, PAIRS sums) {
 #ifdef ADD_PAIRS
-    return (PAIRS)ADD_PAIRS(a, b, sums);
+    PAIRS spare; /* with intrinsics, compilers reorder the integer sums and then spill them */
+    __asm__(ADD_PAIRS : [sums] "+v"(sums), [spare] "=v"(spare) : [a] "v"(a), [b] "v"(b));
+    return sums;
 #else
     typedef uint32_t Bits __attribute__((vector_size(4 * WIDTH)));
     PAIRS lows = ((PAIRS)((Bits)a << 16) >> 16) * ((PAIRS)((Bits)b << 16) >> 16);
@@ -68,19 +70,16 @@ TARGET INLINE void NAME(narrow_block)(const float *const *rows, const float *sca
                                       ptrdiff_t n_pairs, float *out, ptrdiff_t stride) {
     typedef int32_t Pair __attribute__((may_alias));
     PAIRS sums[BLOCK_ROWS][3];
-    const float *sources[3];
-    UNROLL for (int v = 0; v < n_vectors; v++) {
-        ptrdiff_t at = first + v;
-        sources[v] = panels + at / PER_PANEL * n_pairs * PANEL + at % PER_PANEL * WIDTH;
+    const float *source = panels + first / PER_PANEL * n_pairs * PANEL + first % PER_PANEL * WIDTH;
+    ptrdiff_t apart = WIDTH == PANEL ? n_pairs * PANEL : WIDTH; /* else both are in one panel */
+    UNROLL for (int v = 0; v < n_vectors; v++)
         UNROLL for (int r = 0; r < BLOCK_ROWS; r++) sums[r][v] = (PAIRS){0};
-    }
-    _Pragma("GCC unroll 4") for (ptrdiff_t f = 0; f < n_pairs; f++)
+    for (ptrdiff_t f = 0; f < n_pairs; f++, source += PANEL)
         UNROLL for (int r = 0; r < BLOCK_ROWS; r++) {
             PAIRS value = ((const Pair *)rows[r])[f] + (PAIRS){0};
             UNROLL for (int v = 0; v < n_vectors; v++) {
-                PAIRS column = *(const PAIRS *)(sources[v] + f * PANEL);
+                PAIRS column = *(const PAIRS *)(source + v * apart);
                 sums[r][v] = NAME(add_pairs)(value, column, sums[r][v]);
-                PIN(sums[r][v]);
             }
         }
     UNROLL for (int r = 0; r < BLOCK_ROWS; r++)

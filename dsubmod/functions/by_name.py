@@ -135,6 +135,7 @@ def build_function(name: str, data: Any, **parameters: Any) -> SetFunction:
             given[key] = _read_concepts(value, key)
     clusters, n_clusters, quality, weight = (given.pop(key, None) for key in _ANY_FUNCTION)
 
+    function: dsubmod.SetFunction
     if "scores" in given:
         function = dsubmod.Modular(given["scores"], data=ground)
     else:

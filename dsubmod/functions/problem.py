@@ -70,10 +70,15 @@ class Problem:
             return self.n_allowed
         if self.costs is None:
             return int(self.budget)
-        costs = np.sort(self.costs[self.allowed()])
-        most = int(np.searchsorted(costs.cumsum(), self.budget, side="right"))
+        costs, most = self.costs[self.allowed()], self.most_picks()
         # Greedy favours cheap items, so their harmonic mean is nearer than their mean.
         return most and min(most, math.ceil(self.budget * float(np.mean(1 / costs))))
+
+    def most_picks(self) -> int:
+        if self.costs is None:
+            return int(min(self.budget, self.n_allowed))
+        totals = np.sort(self.costs[self.allowed()]).cumsum()
+        return int(np.searchsorted(totals, self.budget, side="right"))
 
     @cached_property
     def reserve(self) -> Reserve:

@@ -30,7 +30,7 @@ def reach_target(layout: Layout, problem: Problem, name: str) -> Outcome:
         outcome = rescaled(outcome, before, after)
         values = before + np.cumsum([0, *outcome.gains])
         if reached(max(after, values.max()), target):
-            return _shortest(merger, problem, outcome, values)
+            return _cheapest(merger, problem, _shortest(merger, problem, outcome, values), n_picks)
         n_left = problem.n_allowed - len(outcome.picks)
         hopeless = len(outcome.picks) < n_picks or n_left == 0
         if problem.submodular and problem.costs is None and problem.quotas is None and not hopeless:
@@ -39,6 +39,21 @@ def reach_target(layout: Layout, problem: Problem, name: str) -> Outcome:
         if hopeless:
             raise UnreachableTarget.at(target, values.max(), int(values.argmax()))
         n_picks = min(LEVEL_RATIO * n_picks, problem.n_allowed)
+
+
+def _cheapest(merger: Merger, problem: Problem, found: Outcome, n_picks: int) -> Outcome:
+    """A short prefix of a merge in rounds has seen few of the candidates, so aim at its length."""
+    last = merger.layout.sizes.levels(n_picks, len(merger.pool.items))[-1]
+    if last.n_regions == 1 or last.n_neighbors or not 0 < len(found.picks) < 0.8 * n_picks:
+        return found
+    assert problem.target is not None
+    outcome = merger.pick(replace(problem, target=None), len(found.picks))
+    before, after = merger.measure(problem.initial, outcome.picks, whole=True)
+    if not reached(after, problem.target):
+        return found
+    outcome = rescaled(outcome, before, after)
+    other = _shortest(merger, problem, outcome, before + np.cumsum([0, *outcome.gains]))
+    return min(found, other, key=lambda answer: problem.cost_of(answer.picks))
 
 
 def _shortest(merger: Merger, problem: Problem, outcome: Outcome, values: np.ndarray) -> Outcome:

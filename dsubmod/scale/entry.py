@@ -196,7 +196,13 @@ def _run(
 def _solve(layout: Layout, problem: Problem, name: str) -> Outcome:
     if problem.target is not None:
         return reach_target(layout, problem, name)
-    return _pick(layout, problem, problem.expected_picks(), name)
+    n_picks = problem.expected_picks()
+    outcome = _pick(layout, problem, n_picks, name)
+    # With costs that was a guess. One far too low leaves too few candidates to spend the budget.
+    while len(outcome.picks) > 2 * n_picks:
+        n_picks = min(2 * len(outcome.picks), problem.most_picks())
+        outcome = _pick(layout, problem, n_picks, f"{name}/for-{n_picks}")
+    return outcome
 
 
 def _pick(layout: Layout, problem: Problem, n_picks: int, name: str) -> Outcome:

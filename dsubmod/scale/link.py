@@ -120,18 +120,8 @@ def link_regions(
         first, limit = len(tasks), layout.sizes.group_rows / min(1, 2 * sampling.rate)
         for run in batches(list(map(group_size, groups)), min(limit, 16 * layout.sizes.group_rows)):
             group = tuple(piece for at in run for piece in groups[at])
-            tasks.append(
-                (
-                    layout.shared,
-                    number,
-                    f"{name}/{len(tasks)}",
-                    group,
-                    targets,
-                    held,
-                    shared,
-                    mean_weight,
-                )
-            )
+            own = f"{name}/{len(tasks)}"
+            tasks.append((layout.shared, number, own, group, targets, held, shared, mean_weight))
         spans.append(slice(first, len(tasks)))
     results = layout.runner.map(phase, _link_group, tasks, name=name)
     stands_for = sum(float(result["stands_for"][0]) for result in results)

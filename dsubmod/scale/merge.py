@@ -26,6 +26,7 @@ from dsubmod.kernels.partition import (
     SAMPLE_STREAM,
     contains,
     group_size,
+    union,
 )
 from dsubmod.runtime import Arrays, heartbeat
 from dsubmod.scale import link
@@ -187,7 +188,7 @@ class Merger:
             links = self._link(name, level, regions, held)
         tasks = []
         for region, own, pace in zip(regions, links, paces, strict=True):
-            items = np.unique(np.concatenate([region.candidates, held, *self._anchors]))
+            items = union(region.candidates, held, *self._anchors)
             n_samples = min(level.n_items, SAMPLE_ROWS // 4) if own else level.n_items
             part = problem.on(items)
             tasks.append(
@@ -217,7 +218,7 @@ class Merger:
             # A sampled candidate would count its own perfect cover many times over.
             certain = _NOTHING
             if rate < 1 and not space.separate:
-                certain = np.unique(np.concatenate([region.candidates for region in regions]))
+                certain = union(*(region.candidates for region in regions))
             sampling = Sampling(rate, SAMPLE_STREAM, certain)
             by_coverage.append(
                 link.link_regions(layout, "link", own, number, work, cover, sampling)
@@ -248,7 +249,7 @@ class Merger:
     ) -> tuple[float, float]:
         """The value without and with the picks, on a fresh sample, or on all items if need be."""
         layout, name, links = self.layout, self._next_name(), []
-        items = np.unique(np.concatenate([initial, picks, *self._anchors]))
+        items = union(initial, picks, *self._anchors)
         if not len(items):
             return (layout.context.function._empty_value(),) * 2
         for number in self._coverages:
@@ -287,7 +288,7 @@ def _interleave(problem: Problem, results: Sequence[Arrays]) -> tuple[np.ndarray
     order = np.argsort(
         -(gains if problem.costs is None else gains / problem.costs[picks]), kind="stable"
     )
-    items = np.unique(picks)
+    items = union(picks)
     limits, kept = problem.on(items).limits(), []
     for at, place in zip(
         order.tolist(), np.searchsorted(items, picks[order]).tolist(), strict=True

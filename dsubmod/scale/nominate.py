@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -29,7 +30,7 @@ def nominate(layout: Layout, problem: Problem, n_picks: int, name: str) -> Pool:
     orders = Orders(
         sizes.nominees_per_part(n_picks, max(problem.n_allowed, 1)),
         n_picks,
-        sizes.most_per_part(n_picks),
+        sizes.most_per_part(n_picks if problem.budget == math.inf else problem.most_picks()),
         *sizes.clusters(n_picks),
         layout.space is not None,
         layout.options_slot,
