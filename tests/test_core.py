@@ -14,6 +14,7 @@ from dsubmod import core
 from dsubmod.core import _products, _simd
 from dsubmod.kernels.dense import dense_kernel, is_symmetric, pack, padded
 from dsubmod.kernels.metric import Metric
+from dsubmod.kernels.search import Index, make_shard
 
 ROOT = Path(__file__).resolve().parent.parent
 VARIANTS = _simd.instruction_sets()
@@ -130,6 +131,41 @@ def test_rough_gains_are_close_and_the_same_everywhere(variant, length, weighted
     np.testing.assert_allclose(gains, rises @ weights if weighted else rises.sum(axis=1), 1e-5)
     _simd.use_instruction_set("portable")
     assert gains.tolist() == gains_after_two(objective).tolist()
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_gains_from_listed_entries_equal_those_from_whole_columns(variant, weighted):
+    X, floor, weights = uniform(0, 400, 1031) ** 3, uniform(1, 1031) / 9, uniform(2, 1031)
+    weights, no_cap = weights if weighted else None, np.full(1031, np.inf, np.float32)
+    # A cap, however high, turns the lists off.
+    listed, whole = (core.DenseFacility(X, floor, cap, weights) for cap in (None, no_cap))
+    rest = np.arange(300, 400)
+    for start in (0, 100):
+        listed.reset()
+        whole.reset()
+        for item in range(start, start + 200):
+            assert listed.gains(rest).tolist() == whole.gains(rest).tolist()
+            listed.add(item)
+            whole.add(item)
+    rises = (X[rest] - np.maximum(floor, X[100:300].max(axis=0)).astype(float)).clip(0)
+    np.testing.assert_allclose(listed.gains(rest), (rises * (weights if weighted else 1)).sum(1))
+
+
+@pytest.mark.parametrize(("n_rows", "n_columns", "width"), SHAPES)
+def test_int16_products_are_close_and_the_same_everywhere(variant, n_rows, n_columns, width):
+    queries, columns = 50 * uniform(0, n_rows, width) - 25, uniform(1, n_columns, width) - 0.5
+    queries[n_rows // 2] = columns[-1]
+    metric, length = Metric("dot"), float(np.linalg.norm(columns, axis=1).max())
+    shard = make_shard(metric, columns, np.arange(n_columns), length=length)
+
+    def products():
+        _, found, scores = Index.of_shard(metric, shard, length=length).scores(queries, n_columns)
+        return np.take_along_axis(scores, found.argsort(axis=1), 1)
+
+    found, sizes = products(), length * np.linalg.norm(queries, axis=1, keepdims=True)
+    np.testing.assert_allclose(found / sizes, queries.astype(float) @ columns.T / sizes, atol=7e-5)
+    _simd.use_instruction_set("portable")
+    assert np.array_equal(found, products())
 
 
 def test_products_agree_across_instruction_sets(variant):

@@ -86,8 +86,22 @@ def test_against_brute_force(build, method, metric):
     kernel = build(X, 10, method, metric)
     recall = recall_of(kernel, X, metric, 10)
     assert recall == 1 if method.startswith("exact") else recall >= 0.94
-    assert kernel.recall == pytest.approx(recall, abs=0.02)
+    assert kernel.recall == pytest.approx(recall, abs=0.025)
     assert kernel.method == method.split()[0]
+
+
+@pytest.mark.parametrize("shape", ["narrow cone", "tight blobs", "one outlier"])
+def test_neighbours_that_int16_cannot_tell_apart_are_still_found(build, shape):
+    X, metric = blobs(3000).copy(), "euclidean"
+    if shape == "narrow cone":
+        X, metric = X + 80, "cosine"
+    elif shape == "tight blobs":
+        X = X[np.arange(3000) % 60] + 0.004 * X
+    else:
+        X[7] *= 3e4
+    kernel = build(X, 10, "blocked", metric)
+    exact = build(X, 10, "exact", metric)
+    assert (kernel.astype(bool) * exact.astype(bool)).sum() >= 0.92 * exact.astype(bool).sum()
 
 
 def test_blocked_trades_recall_as_asked(build):

@@ -7,9 +7,73 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
 from dsubmod.core._objective cimport Objective, check_csr
-from dsubmod.core._simd cimport Pulse, loops, prefetch
+from dsubmod.core._simd cimport PANEL, Pulse, loops, prefetch
 
 import numpy as np
+
+
+cdef enum:
+    LISTED_SHARE = 24  # a list pays once it holds at most one in so many of a column's entries
+
+
+cdef class OpenEntries:
+    """For each candidate, the few entries of its column that still exceed the cover.
+
+    Dense gains are bound by memory traffic, and after some dozens of picks nearly all of it is
+    for entries that add nothing. Gains from a list equal those from the column bit for bit.
+    """
+
+    cdef float[:, ::1] values
+    cdef int32_t[:, ::1] items
+    cdef int32_t[::1] all_items, counts  # a count of -1: not listed
+    cdef int64_t[::1] due  # the number of picks from which listing is worth a try
+    cdef Py_ssize_t most
+
+    def __init__(self, Py_ssize_t n_candidates, Py_ssize_t n_items):
+        self.most, self.all_items = n_items // LISTED_SHARE, np.arange(n_items, dtype=np.int32)
+        shape = (n_candidates, self.most + PANEL)
+        self.values, self.items = np.empty(shape, np.float32), np.empty(shape, np.int32)
+        self.counts, self.due = np.empty(n_candidates, np.int32), np.empty(n_candidates, np.int64)
+        self.clear()
+
+    cdef void clear(self) noexcept nogil:
+        self.counts[:] = -1
+        self.due[:] = LISTED_SHARE
+
+    cdef bint has(self, Py_ssize_t candidate, Py_ssize_t n_picks, const float *column,
+                  const float *cover) noexcept nogil:
+        cdef Py_ssize_t count
+        if self.counts[candidate] < 0 and n_picks >= self.due[candidate]:
+            count = loops.list_above(column, cover, &self.all_items[0],
+                                     self.all_items.shape[0] // PANEL * PANEL, self.most,
+                                     &self.values[candidate, 0], &self.items[candidate, 0])
+            self.counts[candidate] = count if count <= self.most else -1
+            self.due[candidate] = 3 * n_picks // 2
+        return self.counts[candidate] >= 0
+
+    cdef double gain(self, Py_ssize_t candidate, const float *column, const float *cover,
+                     const float *weights) noexcept nogil:
+        """Sums in `cover_gain`'s order, and drops the entries that were overtaken."""
+        cdef float *values = &self.values[candidate, 0]
+        cdef int32_t *items = &self.items[candidate, 0]
+        cdef Py_ssize_t e, i, kept = 0, n = self.all_items.shape[0]
+        cdef double lanes[PANEL]
+        cdef double total = 0
+        for e in range(PANEL):
+            lanes[e] = 0
+        for e in range(self.counts[candidate]):
+            i = items[kept] = items[e]
+            values[kept] = values[e]
+            lanes[i & (PANEL - 1)] += ((<double>larger(values[e], cover[i]) - cover[i])
+                                       * (weights[i] if weights else 1))
+            kept += values[e] > cover[i]
+        self.counts[candidate] = kept
+        for e in range(PANEL):
+            total += lanes[e]
+        for i in range(n // PANEL * PANEL, n):
+            if column[i] > cover[i]:
+                total += (<double>column[i] - cover[i]) * (weights[i] if weights else 1)
+        return total
 
 
 cdef class DenseFacility(Objective):
@@ -19,6 +83,8 @@ cdef class DenseFacility(Objective):
     cdef const float[::1] floor, cap, weights
     cdef float[::1] cover
     cdef bint rough
+    cdef OpenEntries open_entries
+    cdef Py_ssize_t n_picks
 
     def __init__(self, const float[:, ::1] columns, floor, cap, weights, bint rough=False):
         for per_item in (floor, cap, weights):
@@ -27,9 +93,14 @@ cdef class DenseFacility(Objective):
         self.columns, self.floor, self.cap, self.weights = columns, floor, cap, weights
         self.n_items, self.cover = columns.shape[0], np.array(floor)
         self.rough = rough and cap is None
+        if not rough and cap is None and columns.shape[1] >= 1024:
+            self.open_entries = OpenEntries(self.n_items, columns.shape[1])
 
     cdef int clear(self) except -1 nogil:
         self.cover[:] = self.floor
+        self.n_picks = 0
+        if self.open_entries is not None:
+            self.open_entries.clear()
         return 0
 
     cdef double gain_of(self, Py_ssize_t item) except? -1e300 nogil:
@@ -41,17 +112,21 @@ cdef class DenseFacility(Objective):
             cap = &self.cap[0]
         if self.weights is not None:
             weights = &self.weights[0]
+        cdef const float *column = &self.columns[item, 0]
+        cdef const float *cover = &self.cover[0]
         if self.rough:
-            return loops.rough_cover_gain(&self.columns[item, 0], &self.cover[0], weights,
-                                          self.cover.shape[0])
-        return loops.cover_gain(&self.columns[item, 0], &self.cover[0], cap, weights,
-                                self.cover.shape[0])
+            return loops.rough_cover_gain(column, cover, weights, self.cover.shape[0])
+        if self.open_entries is not None and self.open_entries.has(item, self.n_picks, column,
+                                                                   cover):
+            return self.open_entries.gain(item, column, cover, weights)
+        return loops.cover_gain(column, cover, cap, weights, self.cover.shape[0])
 
     cdef int insert(self, Py_ssize_t item) except -1 nogil:
         # A cover above the cap leaves no gain, just as one at the cap does.
         cdef Py_ssize_t i
         for i in range(self.cover.shape[0]):
             self.cover[i] = max(self.cover[i], self.columns[item, i])
+        self.n_picks += 1
         return 0
 
 

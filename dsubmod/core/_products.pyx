@@ -6,7 +6,7 @@ a scattered subset of the queries costs no copy.
 
 from libc.math cimport INFINITY, copysignf, sqrt
 from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint64_t
-from libc.string cimport memcmp, memcpy, memset
+from libc.string cimport memcpy, memset
 
 from dsubmod.core._simd cimport (
     DOT, EUCLIDEAN, PANEL, TILE_ROWS, Pulse, Shortlist, loops, prefetch, refine_cosines,
@@ -237,17 +237,18 @@ def transpose_into(const float[:, :] source, float[:, :] out):
 
 
 def mirrors(const float[:, ::1] matrix, Py_ssize_t start, Py_ssize_t stop):
-    """Whether rows start to stop equal the same columns, up to the diagonal block."""
+    """Whether rows start to stop are finite and equal the same columns, up to the diagonal block."""
     cdef float[:, ::1] block = np.empty((stop - start, SQUARE), np.float32)
-    cdef Py_ssize_t first = 0, width, r
-    cdef bint same = True
+    cdef Py_ssize_t first = 0, width, r, c
+    cdef int same = True
     with nogil:
         while same and first < stop:
             width = min(<Py_ssize_t>SQUARE, stop - first)
             transpose(&matrix[first, start], matrix.shape[1], width, stop - start,
                       &block[0, 0], SQUARE)
             for r in range(stop - start):
-                same &= memcmp(&block[r, 0], &matrix[start + r, first], 4 * width) == 0
+                for c in range(width):  # infinity less itself is NaN
+                    same &= block[r, c] - matrix[start + r, first + c] == 0
             first += SQUARE
     return same
 

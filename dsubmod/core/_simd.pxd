@@ -27,6 +27,8 @@ cdef extern from "simd.h" nogil:
         void finish(const float *, Py_ssize_t, int, float, float *) nogil
         double cover_gain(const float *, const float *, const float *, const float *,
                           Py_ssize_t) nogil
+        Py_ssize_t list_above(const float *, const float *, const int32_t *, Py_ssize_t,
+                              Py_ssize_t, float *, int32_t *) nogil
         double rough_cover_gain(const float *, const float *, const float *, Py_ssize_t) nogil
         double concave_gain(int, const float *, const double *, const double *, const double *,
                             const double *, Py_ssize_t) nogil

@@ -55,7 +55,11 @@ typedef struct {
     /* Sum of weights * max(0, min(column, cap) - cover). cap and weights may be NULL. */
     double (*cover_gain)(const float *column, const float *cover, const float *cap,
                          const float *weights, ptrdiff_t n);
-    /* The same without a cap, in float32: twice as fast, but equal gains may not tie. */
+    /* List the entries above their cover, of n (a multiple of PANEL), and return their number.
+     * Gives up past `most`, having written at most PANEL more. */
+    ptrdiff_t (*list_above)(const float *column, const float *cover, const int32_t *ids,
+                            ptrdiff_t n, ptrdiff_t most, float *kept_values, int32_t *kept_ids);
+    /* cover_gain without a cap, in float32: twice as fast, but equal gains may not tie. */
     double (*rough_cover_gain)(const float *column, const float *cover, const float *weights,
                                ptrdiff_t n);
     /* Sum of weights * (concave(totals + row) - levels). */

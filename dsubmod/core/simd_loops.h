@@ -373,6 +373,18 @@ TARGET static double NAME(cover_gain)(const float *column, const float *cover, c
     return NAME(cover_sum)(column, cover, cap, weights, n);
 }
 
+TARGET static ptrdiff_t NAME(list_above)(const float *column, const float *cover,
+                                         const int32_t *ids, ptrdiff_t n, ptrdiff_t most,
+                                         float *kept_values, int32_t *kept_ids) {
+    ptrdiff_t count = 0;
+    for (ptrdiff_t i = 0; i < n && count <= most; i += WIDTH) {
+        __builtin_prefetch(column + i + 512);
+        count += NAME(append)(NAME(above)(AT(column + i) - AT(cover + i), 0), AT(column + i),
+                              ids + i, kept_values + count, kept_ids + count);
+    }
+    return count;
+}
+
 TARGET static double NAME(rough_cover_gain)(const float *column, const float *cover,
                                             const float *weights, ptrdiff_t n) {
     union { VECTOR vectors[2 * PER_PANEL]; float lanes[2 * PANEL]; } sums = {0};
@@ -417,8 +429,8 @@ TARGET static double NAME(dot_double)(const double *a, const double *b, ptrdiff_
 
 static const Loops NAME(loops) = {
     LABEL, NAME(multiply), NAME(multiply_narrow), NAME(offer), NAME(prune), NAME(compare),
-    NAME(expand), NAME(any_above), NAME(finish), NAME(cover_gain), NAME(rough_cover_gain),
-    NAME(concave_gain), NAME(dot_mixed), NAME(dot_double),
+    NAME(expand), NAME(any_above), NAME(finish), NAME(cover_gain), NAME(list_above),
+    NAME(rough_cover_gain), NAME(concave_gain), NAME(dot_mixed), NAME(dot_double),
 };
 
 #undef RETURN_SUM

@@ -107,7 +107,8 @@ class FacilityLocation(KernelFunction):
 
     def _cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
         kernel = self._similarity.kernel_cost(n_candidates, n_represented)
-        return kernel + self._reference_cost(n_represented)
+        open_entries = Cost(kernel.n_bytes / 12, 0)
+        return kernel + open_entries + self._reference_cost(n_represented)
 
     def _represented_inputs(self) -> list[GroundSet]:
         inputs = super()._represented_inputs()

@@ -84,9 +84,11 @@ def candidate_columns(kernel: np.ndarray, name: str) -> np.ndarray:
     """A user's kernel, checked and transposed; without a copy where its layout allows."""
     flags = kernel.flags
     native = kernel.dtype == np.float32 and flags.aligned
-    if native and (flags.f_contiguous or (flags.c_contiguous and is_symmetric(kernel))):
+    if native and flags.f_contiguous:
         _for_blocks(lambda block: _finite_block(kernel, block, name), kernel.shape)
-        return kernel.T if flags.f_contiguous else kernel
+        return kernel.T
+    if native and flags.c_contiguous and is_symmetric(kernel):
+        return kernel
     require_memory(4 * kernel.size, f"a float32 copy of {name}")
     out = np.empty(kernel.shape[::-1], np.float32)
     _for_blocks(
@@ -97,7 +99,7 @@ def candidate_columns(kernel: np.ndarray, name: str) -> np.ndarray:
 
 
 def is_symmetric(matrix: np.ndarray) -> bool:
-    """Whether a C-order float32 matrix equals its transpose bit for bit."""
+    """Whether a C-order float32 matrix is finite and equals its transpose."""
     differing: list[slice] = []
 
     def compare(block: slice) -> None:

@@ -1,10 +1,11 @@
 """Work on this process's threads, and the flag that tells a running task to stop."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 from dsubmod.runtime.errors import TaskCancelled
@@ -103,6 +104,14 @@ def _cancellable_pool(n_threads: int) -> Iterator[tuple[ThreadPoolExecutor, Call
             pool.shutdown(wait=not interrupted, cancel_futures=True)
 
 
+@lru_cache(maxsize=1)
+def _thread_pools(n_modules: int) -> Any:
+    """Finding the libraries takes milliseconds, so it is repeated only after an import."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 class _SingleThreadedBlas:
     """Keeps BLAS at one thread while any pool runs.
 
@@ -116,11 +125,9 @@ class _SingleThreadedBlas:
         self._limits: Any = None
 
     def __enter__(self) -> None:
-        from threadpoolctl import threadpool_limits
-
         with self._lock:
             if self._n_users == 0:
-                self._limits = threadpool_limits(1, user_api="blas")
+                self._limits = _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
             self._n_users += 1
 
     def __exit__(self, *exc_info: object) -> None:
