@@ -237,7 +237,7 @@ def transpose_into(const float[:, :] source, float[:, :] out):
 
 
 def mirrors(const float[:, ::1] matrix, Py_ssize_t start, Py_ssize_t stop):
-    """Whether rows start to stop are finite and equal the same columns, up to the diagonal block."""
+    """Whether rows start to stop are finite and equal the same columns, up to the diagonal."""
     cdef float[:, ::1] block = np.empty((stop - start, SQUARE), np.float32)
     cdef Py_ssize_t first = 0, width, r, c
     cdef int same = True

@@ -22,7 +22,7 @@ MERGE_BYTES = 700e6
 LARGEST_CLUSTER_BYTES = 4.3e9
 
 CLUSTER_ROWS, LARGEST_CLUSTER_ROWS = 520, 2000  # of a typical k-means cluster
-RANDOM_PART_ROWS = 4096
+RANDOM_PART_ROWS, FEWEST_RANDOM_PART_ROWS = 4096, 1024
 CANDIDATES_PER_PICK = 8
 FEWEST_CANDIDATES = 3000
 SAMPLE_ROWS = 16384  # stand for all represented items where no link does
@@ -128,13 +128,23 @@ class Sizes:
     def clusters(self, n_picks: int) -> tuple[int, int]:
         """The items of a cluster, and the most of them to use as its represented items."""
         if not self.linked:
-            return RANDOM_PART_ROWS, RANDOM_PART_ROWS
+            return (self._random_part_rows(),) * 2
         # Larger clusters nominate better, above all in many dimensions, but cost in proportion.
         n_items = self.function.n_items
         rows = int(min(max(CLUSTER_ROWS, self.row_bytes, 1.2e8 / n_items), LARGEST_CLUSTER_ROWS))
         if 50 * self.n_candidates(n_picks) > n_items:
             return rows, 2 * rows
         return LARGEST_CLUSTER_ROWS, rows // 2  # a sample suffices for few nominees
+
+    def _random_part_rows(self) -> int:
+        """Without lazy bounds a part costs up to the cube of its size, so slow jobs use smaller."""
+        function, rows = self.function, RANDOM_PART_ROWS
+        while not function.submodular and rows > FEWEST_RANDOM_PART_ROWS:
+            seconds = function._cost(rows, rows, rows // CANDIDATES_PER_PICK).seconds
+            if seconds * function.n_items / rows < 3 * EXACT_SECONDS:
+                break
+            rows //= 2
+        return rows
 
     def n_candidates(self, n_picks: int) -> int:
         n_items, count = self.function.n_items, CANDIDATES_PER_PICK * n_picks

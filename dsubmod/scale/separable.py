@@ -84,7 +84,7 @@ class Answer(NamedTuple):
 class Request(NamedTuple):
     first_item: int  # names the cluster
     problem: Problem
-    count: int
+    n_picks: int
 
 
 class ClusterMerger:
@@ -184,7 +184,7 @@ class ClusterMerger:
             cluster.waiting.clear()
             cluster.has_more, cluster.missing = False, missing
             cluster.n_asked *= 2
-            if not request.count and not len(request.problem.initial):
+            if not request.n_picks and not len(request.problem.initial):
                 continue
             if cluster.exact:
                 by_route.setdefault(cluster.route, []).append((cluster, request))
@@ -207,7 +207,7 @@ class ClusterMerger:
         for cluster, request, answer in answers:
             items = cluster.members[answer.picks].tolist()
             cluster.waiting.extend(zip(items, answer.gains.tolist(), strict=True))
-            cluster.has_more = len(items) == request.count > 0
+            cluster.has_more = len(items) == request.n_picks > 0
         return [(cluster, answer) for cluster, _, answer in answers]
 
 
