@@ -63,6 +63,12 @@ class SaturatedCoverage(KernelFunction):
             kernel = scipy.sparse.csc_array((values, kernel.indices, kernel.indptr), shape).tocsr()
         elif self._similarity.signed:
             kernel = kernel.clip(0)
+        elif represented.weights is not None and scope.mean_row(self._similarity) is not None:
+            # Until items saturate, a gain is the candidate's total. Totals differ by less than a
+            # sample's noise but are known exactly, so scale the sample to them.
+            sampled = np.einsum("ij,j->i", kernel, represented.weights, dtype=np.float64)
+            factors = self._similarity.totals(scope) / np.maximum(sampled, 1e-30)
+            kernel *= np.minimum(factors, 2).astype(np.float32)[:, None]
         weights = np.ones(len(caps)) if represented.weights is None else represented.weights
         return core.ConcaveSum(kernel, weights.astype(np.float64), core.CAPPED, caps)
 

@@ -222,7 +222,11 @@ class Sizes:
 
     def most_per_part(self, n_picks: int) -> int:
         # Without diminishing returns, a part's first picks say less about which are needed.
-        return n_picks if self.function.submodular else CANDIDATES_PER_PICK * n_picks
+        if not self.function.submodular:
+            return CANDIDATES_PER_PICK * n_picks
+        # A few parts must each give more than the budget, or the merge has little to choose from.
+        fair = self.n_candidates(n_picks) * RANDOM_PART_ROWS // self.function.n_items
+        return n_picks if self.linked else max(n_picks, fair)
 
     def needs_thinning(self, n_picks: int, n_nominees: int) -> bool:
         """Whether unlinked nominees should compete again, in parts, before the merge."""

@@ -8,7 +8,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from dsubmod.data import open_ground_set
@@ -294,6 +294,8 @@ def test_json_fields_may_change_and_dates_stay_text(read, monkeypatch):
     quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
     block_bytes=st.integers(30, 200),
 )
+@example(texts=["\n1\n", "", "1;1"], delimiter=",", quoting=csv.QUOTE_MINIMAL, block_bytes=30)
+@example(texts=["", ";[", "\n1\n"], delimiter=",", quoting=csv.QUOTE_MINIMAL, block_bytes=35)
 def test_what_the_csv_module_writes_is_read_back(
     tmp_path_factory, texts, delimiter, quoting, block_bytes
 ):

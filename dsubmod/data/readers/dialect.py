@@ -69,7 +69,9 @@ def _score(rows: list[Row], delimiter: str) -> tuple[float, ...]:
     width = _usual_width(rows)
     regular = [cells for _, cells in rows if len(cells) == width]
     values = [cell for cells in regular[-10:] for cell in cells[:100] + cells[-100:]]
-    has_values = any(map(_is_value, values))
+    # A number on a line of its own may be a piece of a quoted text, so most rows should have one.
+    with_values = [any(map(_is_value, cells[:100] + cells[-100:])) for cells in regular[-10:]]
+    has_values = any(with_values) + (2 * sum(with_values) >= len(with_values))
     # Splitting at the wrong mark cuts through vectors, or leaves the right mark in the cells.
     others = "\t;|" if delimiter in ", " else ""
     broken = sum(
