@@ -368,6 +368,21 @@ def cut(group: Group, n_parts: int) -> list[Group]:
     return parts
 
 
+def spread_sample(group: Group, size: int) -> Group:
+    """About `size` of the group's rows, as evenly spaced runs of four: each is a read."""
+    ends = np.cumsum([piece.stop - piece.start for piece in group])
+    n_runs = math.ceil(min(size, ends[-1]) / 4)
+    runs = np.arange(n_runs)[:, None] * ends[-1] // n_runs + np.arange(4)
+    rows = np.unique(runs[runs < ends[-1]])
+    homes = np.searchsorted(ends, rows, side="right")
+    breaks = np.flatnonzero((np.diff(rows) > 1) | (np.diff(homes) > 0)) + 1
+    pieces = []
+    for run, home in zip(np.split(rows, breaks), homes[[0, *breaks]], strict=True):
+        start = int(group[home].stop - (ends[home] - run[0]))
+        pieces.append(Piece(group[home].name, start, start + len(run)))
+    return tuple(pieces)
+
+
 def cut_oversized(group: Group, typical: int) -> list[Group]:
     """No part has over three times the `typical` size; an empty group gives none."""
     return cut(group, math.ceil(group_size(group) / (3 * typical)))

@@ -21,10 +21,12 @@ from dsubmod.kernels.partition import (
     SAMPLE_STREAM,
     Group,
     Part,
+    PartStore,
     batches,
     contains,
     group_size,
     read_sample,
+    spread_sample,
 )
 from dsubmod.kernels.search import Neighbors
 from dsubmod.runtime import Arrays, Scratch
@@ -71,10 +73,20 @@ def coverage_and_side(context: Context, number: int) -> tuple[Coverage, Vectors,
 
 
 def index_items(
-    layout: Layout, phase: str, name: str, number: int, pool: Pool, items: np.ndarray,
-    k: int, recall: float,
-) -> Target:  # fmt: skip
-    """Index pool items for coverage `number`; a search reports them as rows of the input."""
+    layout: Layout,
+    phase: str,
+    name: str,
+    number: int,
+    pool: Pool,
+    items: np.ndarray,
+    k: int,
+    recall: float,
+    region: range | None = None,
+) -> Target:
+    """Index pool items for coverage `number`; a search reports them as rows of the input.
+
+    With `region`, it is tuned on the items of those groups: others would ask for a wider search.
+    """
     context = layout.context
     _, space, side = coverage_and_side(context, number)
     shards = [
@@ -82,7 +94,10 @@ def index_items(
         for run in pool.by_neighbourhood(items, SHARD_ROWS)
     ]
     n_queries = max(_TRIAL_QUERIES, _TRIAL_NEIGHBORS // k)
-    queries = partial(_trial_queries, side, slot_of(space.others), n_queries, context.seed)
+    near = () if region is None else sum(layout.groups_near(side, region), ())
+    sample = spread_sample(near, n_queries) if near else side.sample
+    store = side.store.only(slot := slot_of(space.others))
+    queries = partial(_trial_queries, store, sample, slot, n_queries, context.seed)
     k = min(k, len(items))
     index, _ = build_index(
         layout.runner, phase, layout.scratch, name, space.metric, shards, len(items), queries, k,
@@ -91,8 +106,10 @@ def index_items(
     return Target(index, k)
 
 
-def _trial_queries(side: Side, slot: int, count: int, seed: int) -> tuple[np.ndarray, Rows]:
-    part = read_sample(side.store.only(slot), side.sample, count, seed)
+def _trial_queries(
+    store: PartStore, sample: Group, slot: int, count: int, seed: int
+) -> tuple[np.ndarray, Rows]:
+    part = read_sample(store, sample, count, seed)
     return part.items, part.rows[slot]
 
 

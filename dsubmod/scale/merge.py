@@ -211,7 +211,7 @@ class Merger:
             for at, region in enumerate(regions):
                 targets = link.index_items(
                     layout, "link", f"{own}/index-{at}", number, self.pool, region.candidates,
-                    level.n_neighbors, level.recall,
+                    level.n_neighbors, level.recall, region.groups,
                 )  # fmt: skip
                 work.append((layout.groups_near(side, region.groups), [targets, *anchors]))
             rate = 1 if 2 * level.n_items > side.n_items else level.n_items / side.n_items
