@@ -5,7 +5,9 @@ import pytest
 import scipy.sparse
 
 import dsubmod as ds
+from dsubmod.functions.solve import Outcome
 from dsubmod.scale import planning
+from dsubmod.scale.merge import Merger
 
 N = 9000
 rng = np.random.default_rng(0)
@@ -194,6 +196,27 @@ def test_partitions(name, partition):
     function = FUNCTIONS[name]()
     picks = ds.select(function, 80, strategy="partitioned", partition=partition)
     assert score(function, picks, function.maximize(80)) > 0.95
+
+
+def test_random_parts_nominate_the_whole_budget_and_the_best_one_can_win(monkeypatch):
+    function = FUNCTIONS["features"]()
+    options = {"strategy": "partitioned", "partition": "random", "initial": [3, 4]}
+    merged = ds.select(function, 600, **options)
+    assert score(function, merged, function.maximize(600, initial=[3, 4]), [3, 4]) > 0.99
+    # A share that is less than the budget, and a merge that takes the worst nominees.
+    monkeypatch.setattr(planning.Sizes, "nominees_per_part", lambda *_: 0.01)
+
+    def careless(self, problem, n_picks):
+        picks = self.pool.items[np.argsort(self.pool.scores)[2 : 2 + n_picks]]
+        value = function.evaluate([3, 4, *picks])
+        gains = np.full(n_picks, (value - function.evaluate([3, 4])) / n_picks)
+        return Outcome(picks, gains, value, exact=False)
+
+    monkeypatch.setattr(Merger, "pick", careless)
+    part = ds.select(function, 600, **options)
+    check_result(function, part, [3, 4])
+    assert len(part) == 600
+    assert np.all(np.diff(part.gains) <= 1e-9) and part.gains[0] > 2 * part.gains[-1]
 
 
 def test_tight_blobs_are_all_found():

@@ -33,6 +33,7 @@ class Orders:
     share: float  # of its items
     n_picks: int
     most: int  # per cluster
+    fewest: int
     part_rows: int
     sample_rows: int  # the most represented items to use in one cluster
     by_kmeans: bool
@@ -84,7 +85,8 @@ def nominate_group(
             scores.append(own_scores)
     items = np.concatenate(picks)
     store.write(name, part.at(np.searchsorted(part.items, items)))
-    return {"items": items, "scores": np.concatenate(scores), "cut_at": cut_at}
+    starts = np.cumsum(list(map(len, picks)))
+    return {"items": items, "scores": np.concatenate(scores), "starts": starts, "cut_at": cut_at}
 
 
 def _space(context: Context, orders: Orders) -> Vectors | None:
@@ -180,7 +182,7 @@ def _choose(
     everyone = plain and count >= problem.n_allowed
     twice = plain and linked and not everyone and count >= 4
     # When all are wanted, only the first need ranking: they are the coarse levels' candidates.
-    n_first = math.ceil(count / (6 if everyone else 2 if twice else 1))
+    n_first = max(math.ceil(count / (6 if everyone else 2 if twice else 1)), orders.fewest)
     picks, scores = run(problem, n_first)
     cut_off = len(picks) == n_first and count < min(problem.n_allowed, orders.most)
     cut_at = float(scores[-1]) if cut_off else -math.inf
@@ -214,7 +216,7 @@ def _local_problem(
     if len(own) < n:
         state[~contains(own, part.items) & (state == FREE)] = EXCLUDED
     n_free = int((state == FREE).sum())
-    count = min(math.ceil(orders.share * n_free), orders.most)
+    count = max(min(math.ceil(orders.share * n_free), orders.most), min(orders.fewest, n_free))
     costs = options[:, COST].astype(np.float64) if orders.costed and options is not None else None
     quotas = None
     if orders.quota_rates is not None and options is not None:

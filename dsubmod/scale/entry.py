@@ -65,7 +65,8 @@ def select(
     metric : {"cosine", "euclidean", "dot"}, optional
     strategy : {"auto", "exact", "partitioned"}
     partition : "auto", "kmeans", "random", or labels (an array or a column's name)
-        How to split the items. "auto" is k-means for facility location, and else random.
+        How to split the items. "auto" is k-means for facility location, and else random parts
+        with short lists of nominees. "random" keeps to the slower scheme that has a guarantee.
     client : distributed.Client, optional
         By default the active client, and without one threads in this process.
     scratch : path or URL, optional
@@ -97,7 +98,7 @@ def select(
 
     with Runner(client, progress) as runner:
         runner.check_workers()
-        sizes = Sizes(function, len(problem.initial), runner.task_memory)
+        sizes = _sizes(function, problem, partition, runner)
         n_bytes = _partitioned_plan(sizes, problem, partition).scratch_bytes
         if checkpoint is not None:
             from dsubmod.scale.checkpoint import checkpoint_folder
@@ -131,7 +132,7 @@ def plan(
     if _is_exact(function, problem, strategy):
         return exact_plan(function, problem)
     with Runner(client, False) as runner:
-        sizes = Sizes(function, len(problem.initial), runner.task_memory)
+        sizes = _sizes(function, problem, partition, runner)
     return _partitioned_plan(sizes, problem, partition)
 
 
@@ -148,13 +149,21 @@ def _partition(function: SetFunction, partition: Any) -> Partition:
     if not isinstance(partition, str) or (ground is not None and partition in ground.column_names):
         return label_codes("partition", partition, ground, function.n_items)[1]
     if check_choice("partition", partition, ("auto", "kmeans", "random")) == "auto":
-        return "kmeans" if Sizes(function, 0, 0).linked else "random"
+        return "kmeans" if Sizes(function, 0, 0).linked else "quick random"
     if partition == "kmeans" and lead_vectors(function) is None:
         raise ValueError(
             f"partition='kmeans' needs a function of vectors, not {function._name}; use 'random', "
             "or give labels"
         )
     return partition
+
+
+def _sizes(function: SetFunction, problem: Problem, partition: Partition, runner: Runner) -> Sizes:
+    """The guarantee for random parts needs a plain count, and true gains within a part."""
+    counted = problem.costs is None and problem.quotas is None and problem.target is None
+    sampled = function._coverages() or function._surveyed()
+    proved = isinstance(partition, str) and partition == "random" and counted and not sampled
+    return Sizes(function, len(problem.initial), runner.task_memory, proved and function.submodular)
 
 
 def _is_exact(function: SetFunction, problem: Problem, strategy: str) -> bool:
@@ -184,7 +193,7 @@ def _run(
         return with_shares(problem, lambda fixed: _solve(layout, fixed, next(names)))
 
     def approximate(function: SetFunction, own: Problem, count: int, prefix: str) -> Outcome:
-        inner = replace(sizes, function=function, n_held=len(own.initial))
+        inner = replace(sizes, function=function, n_held=len(own.initial), proved=False)
         part = lay_out(runner, scratch, inner, own, _partition(function, "auto"), prefix)
         return _pick(part, own, count, f"{prefix}run")
 
@@ -210,4 +219,7 @@ def _pick(layout: Layout, problem: Problem, n_picks: int, name: str) -> Outcome:
     if not n_picks:
         nothing = Outcome(np.empty(0, np.int64), np.empty(0), np.nan, exact=False)
         return merger.measured(problem, nothing)
-    return merger.measured(problem, merger.pick(problem, n_picks))
+    outcome, best = merger.measured(problem, merger.pick(problem, n_picks)), merger.pool.best_part
+    if best is not None and (lead := best.scores.sum() - outcome.gains.sum()) > 0:
+        return Outcome(best.items, best.scores, outcome.value + lead, exact=False)
+    return outcome

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from dsubmod import core
-from dsubmod.functions.problem import Problem
+from dsubmod.functions.problem import MIN_SCORES, Problem
 from dsubmod.kernels.partition import Group, Piece, batches, gather
 from dsubmod.runtime import Arrays
 from dsubmod.scale.clusters import Orders, nominate_group
@@ -31,6 +32,7 @@ def nominate(layout: Layout, problem: Problem, n_picks: int, name: str) -> Pool:
         sizes.nominees_per_part(n_picks, max(problem.n_allowed, 1)),
         n_picks,
         sizes.most_per_part(n_picks if problem.budget == math.inf else problem.most_picks()),
+        n_picks * sizes.proved,
         *sizes.clusters(n_picks),
         layout.space is not None,
         layout.options_slot,
@@ -58,7 +60,22 @@ def nominate(layout: Layout, problem: Problem, n_picks: int, name: str) -> Pool:
         if sum(len(nominees.items) for nominees in lists) > 0.7 * count:
             break
     lists += [Nominees(piece, -1, items, np.full(len(items), -np.inf)) for piece, items in kept]
-    return Pool.of(lists)
+    return replace(Pool.of(lists), best_part=_best_part(lists, results, problem, orders.fewest))
+
+
+def _best_part(
+    lists: Sequence[Nominees], results: Sequence[Arrays], problem: Problem, n_picks: int
+) -> Nominees | None:
+    """The first `n_picks` nominees of the part in which they gained most."""
+    runs = []
+    for nominees, result in zip(lists, results if n_picks else (), strict=False):
+        for start, stop in pairwise(result["starts"]):
+            first = slice(start, min(start + n_picks, stop))
+            items, scores = nominees.items[first], nominees.scores[first]
+            if len(items) == n_picks or problem.stop != "budget":
+                kept = scores >= MIN_SCORES[problem.stop]
+                runs.append(nominees._replace(items=items[kept], scores=scores[kept]))
+    return max(runs, key=lambda run: run.scores.sum(), default=None)
 
 
 def essentials(problem: Problem) -> np.ndarray:

@@ -108,6 +108,7 @@ class Sizes:
     function: SetFunction
     n_held: int
     task_memory: int
+    proved: bool = False  # keep to the two-round scheme that has a known guarantee
 
     @property
     def linked(self) -> bool:
@@ -230,7 +231,7 @@ class Sizes:
 
     def needs_thinning(self, n_picks: int, n_nominees: int) -> bool:
         """Whether unlinked nominees should compete again, in parts, before the merge."""
-        if self.linked or n_nominees <= 1.5 * self.n_candidates(n_picks):
+        if self.linked or self.proved or n_nominees <= 1.5 * self.n_candidates(n_picks):
             return False
         cost = self.function._cost(n_nominees, SAMPLE_ROWS, n_picks + self.n_held)
         return cost.seconds > EXACT_SECONDS or cost.n_bytes > self.merge_bytes
@@ -241,13 +242,9 @@ class Sizes:
             if round_ and not self.needs_thinning(n_picks, count):
                 break
             share = self.nominees_per_part(n_picks, count)
-            count = math.ceil(
-                count
-                * min(
-                    share,
-                    max(self.most_per_part(n_picks), 1) / min(self.clusters(n_picks)[0], count),
-                )
-            )
+            rows = min(self.clusters(n_picks)[0], count)
+            most = min(share * rows, max(self.most_per_part(n_picks), 1))
+            count = math.ceil(count * min(1, max(most, self.proved * n_picks) / rows))
         return count
 
 

@@ -41,6 +41,7 @@ class Pool:
     scores: np.ndarray
     homes: np.ndarray
     groups: np.ndarray
+    best_part: Nominees | None = None  # a whole selection from one part, for the merge to beat
 
     @classmethod
     def of(cls, lists: Sequence[Nominees]) -> Pool:
