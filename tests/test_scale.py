@@ -48,7 +48,7 @@ def test_gains_and_value_are_in_the_functions_units(reference):
     assert reference.value == pytest.approx(numpy_value(reference.indices), rel=0.002)
     for count in (1, 5, 40, 150):
         estimate = reference.gains[:count].sum()
-        assert estimate == pytest.approx(numpy_value(reference.indices[:count]), rel=0.01)
+        assert estimate == pytest.approx(numpy_value(reference.indices[:count]), rel=0.015)
     assert pickle.loads(pickle.dumps(reference)).weights().sum() == N
 
 

@@ -51,7 +51,7 @@ FUNCTIONS = {
     "disparity sum": lambda: ds.DisparitySum(X, metric="euclidean"),
     "disparity min": lambda: ds.DisparityMin(X),
     "disparity min sum": lambda: ds.DisparityMinSum(X),
-    "saturated": lambda: ds.SaturatedCoverage(X, alpha=0.008),
+    "saturated": lambda: ds.SaturatedCoverage(X, alpha=0.01),
     "set cover": lambda: ds.SetCover(CONCEPTS),
     "probabilistic cover": lambda: ds.ProbabilisticSetCover(CONCEPTS),
     "features": lambda: ds.FeatureBased(FEATURES),
@@ -217,6 +217,13 @@ def test_random_parts_nominate_the_whole_budget_and_the_best_one_can_win(monkeyp
     check_result(function, part, [3, 4])
     assert len(part) == 600
     assert np.all(np.diff(part.gains) <= 1e-9) and part.gains[0] > 2 * part.gains[-1]
+
+
+def test_coverage_that_is_all_but_saturated():
+    """Greedy's last picks are luck here, so the value is compared and not the share."""
+    function = ds.SaturatedCoverage(X, alpha=0.008)
+    picks, exact = both(function, 80)
+    assert function.evaluate(picks.indices) > 0.998 * exact.value
 
 
 def test_tight_blobs_are_all_found():

@@ -17,7 +17,7 @@ from dsubmod.functions.similarity import Vectors
 from dsubmod.kernels.partition import block_spans, group_rows, row_bytes
 from dsubmod.runtime import format_bytes
 
-EXACT_BYTES, EXACT_SECONDS, EXACT_INPUT_BYTES = 1.1e9, 10, 1 << 28
+EXACT_BYTES, EXACT_SECONDS, EXACT_INPUT_BYTES = 1.2e9, 10, 1 << 28
 MERGE_BYTES = 700e6
 LARGEST_CLUSTER_BYTES = 4.3e9
 
