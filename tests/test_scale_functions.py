@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from sklearn.cluster import KMeans
 
 import dsubmod as ds
 from dsubmod.functions.solve import Outcome
@@ -285,6 +286,16 @@ def test_clustered_on_a_cluster_equals_maximize(name, client):
     function = CLUSTERED[name]()
     picks = ds.select(function, 300, strategy="partitioned", client=client)
     assert_same(picks, function.maximize(300))
+
+
+def test_many_clusters_are_tight_and_survive_copies():
+    labels = ds.Clustered(ds.FacilityLocation(X, metric="euclidean"), n_clusters=600).labels
+    assert 590 <= labels.max() + 1 <= 600
+    peer = KMeans(600, n_init=1, random_state=0).fit(X)
+    spread = sum(X[labels == n].var(axis=0).sum() * np.sum(labels == n) for n in np.unique(labels))
+    assert spread < 1.1 * peer.inertia_
+    copies = np.where(np.arange(N)[:, None] < 100, X, X[0])
+    assert ds.Clustered(ds.FacilityLocation(copies), n_clusters=600).labels.max() + 1 == 100
 
 
 def test_cluster_too_big_for_a_kernel_is_not_exact():

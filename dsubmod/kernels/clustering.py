@@ -30,7 +30,7 @@ def cluster(
     scratch: Any = None,
     progress: bool | None = None,
 ) -> np.ndarray:
-    """Labels from 0 up; fewer than k if the data has fewer distinct rows."""
+    """Labels from 0 up; there may be fewer than k if rows repeat."""
     n_samples = max(20_000, kmeans.SAMPLE_PER_CENTRE * k)
     if ground.n_items <= n_samples:
         points, centres = _fit(metric, ground.read(0, ground.n_items), k, seed)

@@ -14,6 +14,7 @@ from dsubmod.kernels.search import nearest
 
 SAMPLE_PER_CENTRE = 64
 _SKETCH_WIDTH = 256
+_MOST_SEEDED = 400
 _MOST_CENTRES = 64  # in one step of `split`: two levels of 20 cost a tenth of one of 400
 
 
@@ -122,13 +123,15 @@ def tour(centres: np.ndarray) -> np.ndarray:
 
 
 def careful_centres(metric: Metric, sample: np.ndarray, k: int, seed: int) -> np.ndarray:
-    """k careful centres, for clusters that users see: k-means++ seeding, then Lloyd."""
+    """Up to k careful centres, for clusters that users see: k-means++ seeding, then Lloyd."""
+    if k > _MOST_SEEDED:
+        return _centres_by_part(metric, sample, k, seed)
     rng = np.random.default_rng(seed)
     chosen = [int(rng.integers(len(sample)))]
     norms = _products.squared_norms(sample).astype(np.float64)
 
     def distances(rows: np.ndarray) -> np.ndarray:
-        products = dense_kernel(Metric("dot"), sample[rows], sample)
+        products = dense_kernel(Metric("dot"), sample, sample[rows]).T
         return np.maximum(norms[rows, None] + norms - 2 * products, 0)
 
     closest = distances(np.array(chosen))[0]
@@ -139,3 +142,20 @@ def careful_centres(metric: Metric, sample: np.ndarray, k: int, seed: int) -> np
         chosen.append(int(trials[best]))
         closest = outcomes[best]
     return refine(metric, sample, sample[chosen], 20)
+
+
+def _centres_by_part(metric: Metric, sample: np.ndarray, k: int, seed: int) -> np.ndarray:
+    """Seeding takes a pass per centre, so many are shared out by size among coarse clusters."""
+    coarse = careful_centres(metric, sample, math.isqrt(k), seed)
+    parts = members_by_label(assign(metric, sample, coarse))
+    shares = np.diff(np.cumsum([0, *map(len, parts)]) * k // len(sample))
+    if shares.max() > 0.9 * k:  # mostly copies of one row, which would recur without end
+        sample = np.unique(sample, axis=0)
+        return refine(metric, sample, sample[:: math.ceil(len(sample) / k)], 20)
+    return np.concatenate(
+        [
+            careful_centres(metric, sample[part], int(share), seed)
+            for part, share in zip(parts, shares, strict=True)
+            if share
+        ]
+    )

@@ -34,6 +34,7 @@ METHODS = ("auto", "exact", "blocked", "nndescent")
 _DIRECT_PRODUCTS = 2e10  # multiply-adds: so few are done sooner than a plan could be made
 _EXACT_SPARSE_ITEMS = 100_000  # about where pynndescent has made up for compiling itself
 _TRIAL_QUERIES = 900
+_SHARE_OF_MISSES = 0.87  # of those allowed: recall is a promise, and the trial only a sample
 
 
 def knn_kernel(
@@ -171,7 +172,7 @@ class _Job:
 
     def run(self, build: Callable[..., Any], location: Any) -> tuple[Any, float]:
         runner, ground, writer = self.runner, self.ground, self.writer
-        n_bytes = 3 * ground.nbytes + 16 * ground.n_items * self.k
+        n_bytes = 4 * ground.nbytes + 16 * ground.n_items * self.k
         with runner.scratch(location, n_bytes=n_bytes, near=ground.url) as scratch:
             sources = {0: ground.staged(runner, scratch)}
             runner.check_workers([sources[0].url, None if writer is None else writer.draft_url])
@@ -225,7 +226,7 @@ def _search(
     index, trial = build_index(
         runner, "index", store.scratch, "index", metric,
         [partial(_read, store, group) for group in groups], n_items,
-        partial(_read_queries, store, sample, seed), k, recall, seed,
+        partial(_read_queries, store, sample, seed), k, 1 - _SHARE_OF_MISSES * (1 - recall), seed,
     )  # fmt: skip
     names = [f"lists/{number}" for number in range(len(groups))]
     tasks = [

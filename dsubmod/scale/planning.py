@@ -284,7 +284,7 @@ def partitioned_plan(sizes: Sizes, problem: Problem, partition: str, clusters: l
         part = min(n, 2 * sizes.clusters(n_picks)[0])
         task_bytes += int(function._cost(part, min(part, 2048), min(n_picks, part // 8)).n_bytes)
         n_nominees = sizes.expected_nominees(n_picks)
-        scratch_bytes += 2 * n_nominees * sizes.row_bytes
+        scratch_bytes += 3 * n_nominees * sizes.row_bytes
         steps.append(("nominate", f"about {n_nominees:,} candidates"))
         for level in sizes.levels(n_picks, n_nominees):
             steps.append(("merge", _describe(level, n)))
