@@ -13,6 +13,13 @@ from dsubmod.core._simd cimport Pulse, prefetch
 
 import numpy as np
 
+include "bounds.pxi"
+
+
+cdef enum:
+    SWEPT_AT_ONCE = 256  # of a larger bucket, too many might not be needed
+    LOOK_AHEAD = 4
+
 
 @cython.final
 cdef class Limits:
@@ -109,31 +116,6 @@ cdef class Limits:
         return mask.view(bool)
 
 
-cdef packed struct Bound:
-    double score
-    int64_t item
-
-
-cdef inline bint beats(Bound a, Bound b) noexcept nogil:
-    return (a.score > b.score) | ((a.score == b.score) & (a.item < b.item))
-
-
-cdef void sift_down(Bound[::1] heap, Py_ssize_t size, Py_ssize_t at) noexcept nogil:
-    cdef Bound moving = heap[at]
-    cdef Py_ssize_t child = 2 * at + 1
-    while child < size:
-        if 4 * child + 10 < size:  # a large heap misses the cache at every level
-            prefetch(&heap[4 * child + 3])
-            prefetch(&heap[4 * child + 7])
-        if child + 1 < size:
-            child += beats(heap[child + 1], heap[child])
-        if not beats(heap[child], moving):
-            break
-        heap[at] = heap[child]
-        at, child = child, 2 * child + 1
-    heap[at] = moving
-
-
 @cython.final
 cdef class Greedy:
     """One run from the objective's current set.
@@ -157,8 +139,8 @@ cdef class Greedy:
     cdef Pulse pulse
     cdef int64_t[::1] pool, picks, stamps  # stamps: n_picks when the item's gain was computed
     cdef double[::1] scores, gains
-    cdef Bound[::1] heap
-    cdef Py_ssize_t n_pool, n_heap, n_picks, n_evaluations
+    cdef Bounds bounds
+    cdef Py_ssize_t n_pool, n_picks, n_evaluations
     cdef readonly Py_ssize_t singular_item  # where the function had no finite gain, or -1
 
     def __init__(self, Objective objective not None, Limits limits not None, *, bint lazy,
@@ -177,12 +159,12 @@ cdef class Greedy:
         self.n_pool = self.pool.shape[0]
         self.picks, self.gains = np.empty(self.n_pool, np.int64), np.empty(self.n_pool)
         self.stamps, self.scores = np.full(n, -1, np.int64), np.full(n, INFINITY)
-        self.heap = np.empty(self.n_pool, [("score", np.float64), ("item", np.int64)])
+        self.bounds = Bounds(n, self.n_pool)
 
     cdef inline double score(self, Py_ssize_t item) except? -1e300 nogil:
         cdef double gain = self.objective.gain_of(item)
         self.n_evaluations += 1
-        if self.n_evaluations % (4096 if self.objective.cheap_gains else 16) == 0:
+        if self.n_evaluations & (4095 if self.objective.cheap_gains else 15) == 0:
             self.pulse.beat(self.n_picks)
         if not gain < INFINITY:
             self.singular_item, gain = item, -INFINITY
@@ -228,45 +210,69 @@ cdef class Greedy:
                 best = other
         return best.item
 
-    cdef int rebuild_heap(self, double best) except -1 nogil:
-        """Draw items, and in one sweep refresh every bound that is above the best gain so far."""
-        cdef Py_ssize_t at, item
-        self.n_heap = self.draw()
-        for at in range(self.n_heap):
+    cdef bint queue_drawn(self) except -1 nogil:
+        """Start the queue anew with the items to look at, if there are any."""
+        cdef Py_ssize_t at, item, n_drawn = self.draw()
+        cdef double lowest = INFINITY, highest = -INFINITY
+        for at in range(n_drawn):
             item = self.pool[at]
-            if self.stamps[item] < 0 or (self.scores[item] > best
-                                         and self.stamps[item] < self.n_picks):
-                best = max(best, self.score(item))
-            self.heap[at] = Bound(self.scores[item], item)
-        for at in range(self.n_heap // 2 - 1, -1, -1):
-            sift_down(self.heap, self.n_heap, at)
+            if self.stamps[item] < 0:
+                self.score(item)
+            lowest, highest = min(lowest, self.scores[item]), max(highest, self.scores[item])
+        self.bounds.clear(n_drawn, -INFINITY if self.sample_size else lowest, highest)
+        for at in range(n_drawn):
+            self.bounds.place(Bound(self.scores[self.pool[at]], self.pool[at]))
+        self.bounds.order_heap()
+        return n_drawn > 0
+
+    cdef int sweep(self, double best) except -1 nogil:
+        """Refresh every bound in the heap that is above the best gain so far, and reorder it."""
+        cdef Py_ssize_t at, item, n_swept = self.bounds.n_heap
+        self.bounds.n_heap = 0
+        for at in range(-LOOK_AHEAD, n_swept):
+            if at + LOOK_AHEAD < n_swept:
+                self.expect(self.bounds.heap[at + LOOK_AHEAD].item)
+            if at < 0:
+                continue
+            item = self.bounds.heap[at].item
+            if self.limits.fits(item):
+                if self.scores[item] > best and self.stamps[item] < self.n_picks:
+                    best = max(best, self.score(item))
+                self.bounds.place(Bound(self.scores[item], item))
+        self.bounds.order_heap()
         return 0
+
+    cdef inline void expect(self, Py_ssize_t item) noexcept nogil:
+        self.objective.expect(item)
+        prefetch(&self.stamps[item])
+        prefetch(&self.scores[item])
 
     cdef Py_ssize_t best_lazily(self) except -2 nogil:
         cdef Py_ssize_t item, at, n_refreshed = 0
         cdef double best = -INFINITY
-        if self.sample_size or self.n_heap == 0:
-            self.rebuild_heap(INFINITY)
-        while self.n_heap:
-            item = self.heap[0].item
-            if not self.limits.fits(item):
-                self.n_heap -= 1
-                self.heap[0] = self.heap[self.n_heap]
-            elif self.stamps[item] == self.n_picks:
-                return item
-            elif n_refreshed > 16 + self.n_heap // 16 and not self.sample_size:
-                # Most bounds are loose. A sweep reads memory in order and spares the heap.
-                self.rebuild_heap(best)
+        if self.sample_size and not self.queue_drawn():
+            return -1
+        while True:
+            if self.bounds.n_heap == 0:
+                if self.bounds.open_next():
+                    self.sweep(best if self.bounds.n_heap <= SWEPT_AT_ONCE else INFINITY)
+                elif not self.queue_drawn():
+                    return -1
                 n_refreshed = 0
                 continue
+            item = self.bounds.heap[0].item
+            if not self.limits.fits(item):
+                self.bounds.drop_best()
+            elif self.stamps[item] == self.n_picks:
+                return item
+            elif n_refreshed > 16 + self.bounds.n_heap // 16 and not self.sample_size:
+                self.sweep(best)  # most bounds are loose, and this spares the heap
+                n_refreshed = 0
             else:
-                for at in range(1, min(3, self.n_heap)):  # one of these is likely to be next
-                    self.objective.expect(self.heap[at].item)
-                    prefetch(&self.stamps[self.heap[at].item])
-                self.heap[0].score = self.score(item)
-                best, n_refreshed = max(best, self.heap[0].score), n_refreshed + 1
-            sift_down(self.heap, self.n_heap, 0)
-        return -1
+                for at in range(1, min(3, self.bounds.n_heap)):  # one is likely to be next
+                    self.expect(self.bounds.heap[at].item)
+                self.bounds.lower_best(self.score(item))
+                best, n_refreshed = max(best, self.scores[item]), n_refreshed + 1
 
     cdef int pick_all(self) except -1 nogil:
         cdef Py_ssize_t item

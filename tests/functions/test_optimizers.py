@@ -278,3 +278,28 @@ def test_continuing_from_a_selection_gives_the_rest_of_the_ranking():
     rest, whole = function.maximize(4, initial=first), function.maximize(7)
     assert [*first.indices, *rest.indices] == whole.indices.tolist()
     assert rest.value == pytest.approx(whole.value)
+
+
+WEIGHT_SPREADS = {
+    "tied": lambda rng, n: np.ones(n),
+    "few values": lambda rng, n: rng.integers(0, 4, n).astype(float),
+    "narrow": lambda rng, n: 1 + 1e-12 * rng.random(n),
+    "even": lambda rng, n: rng.random(n),
+    "heavy tail": lambda rng, n: rng.pareto(0.5, n),
+    "tiny": lambda rng, n: 1e-290 * rng.random(n),
+}
+
+
+@pytest.mark.parametrize("spread", WEIGHT_SPREADS)
+@pytest.mark.parametrize("constrained", [False, True])
+def test_lazy_picks_equal_naive_ones_however_thousands_of_gains_are_spread(spread, constrained):
+    rng = np.random.default_rng(0)
+    concepts = rng.integers(0, 900, (3000, 6)).tolist()
+    function = ds.SetCover(concepts, weights=WEIGHT_SPREADS[spread](rng, 900))
+    options = {"budget": 400}  # beyond the point where everything is covered
+    if constrained:
+        options |= {"costs": rng.integers(1, 4, 3000), "groups": rng.integers(0, 3, 3000)}
+        options["quotas"] = {0: (0, 20), 1: (150, None)}
+    lazy, naive = (function.maximize(optimizer=name, **options) for name in ("lazy", "naive"))
+    assert len(naive) > 150
+    assert lazy.indices.tolist() == naive.indices.tolist()
