@@ -97,6 +97,11 @@ def objectives(length):
         (core.CAPPED, lambda x: np.minimum(x, 3 * cap)),
     ]:
         yield core.ConcaveSum(X, w, kind, 3 * cap), lambda A, g=g: w @ g(wide[A].sum(axis=0))
+    for scale in (1, 2.0**100):  # one logarithm of a product, and a product that overflows
+        yield (
+            core.ConcaveSum(X * np.float32(scale), np.full(length, 0.7), core.LOG),
+            lambda A, scale=scale: 0.7 * np.log1p(scale * wide[A].sum(axis=0)).sum(),
+        )
     yield core.ProbableCover(X, w), lambda A: w @ (1 - np.prod(1 - wide[A], axis=0))
     head = wide / np.sqrt(5 * length)
     yield (

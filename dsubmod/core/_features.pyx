@@ -1,9 +1,10 @@
 """Objectives over rows of features or concepts, each either dense or CSR."""
 
+from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t
 
 from dsubmod.core._objective cimport Objective, check_csr
-from dsubmod.core._simd cimport concave, loops
+from dsubmod.core._simd cimport LOG, concave, loops, prefetch
 
 import numpy as np
 
@@ -30,6 +31,13 @@ cdef class FeatureRows(Objective):
             self.features = rows.indices.astype(np.int32, copy=False)
             check_csr(self.starts, self.features, self.values, n_features)
             self.n_items = self.starts.shape[0] - 1
+
+    cdef void expect(self, Py_ssize_t item) noexcept nogil:
+        cdef Py_ssize_t start = self.starts[item]
+        if start < self.values.shape[0]:
+            prefetch(&self.values[start])
+            if not self.dense:
+                prefetch(&self.features[start])
 
     cdef inline Py_ssize_t feature(self, Py_ssize_t item, Py_ssize_t entry) noexcept nogil:
         return entry - self.starts[item] if self.dense else self.features[entry]
@@ -72,21 +80,40 @@ cdef class ConcaveSum(FeatureRows):
 
     cdef int kind
     cdef const double[::1] caps
-    cdef double[::1] totals, levels  # levels = concave(totals)
+    cdef double[::1] totals, levels, rates  # concave(totals), and 1 / (1 + totals)
+    cdef bint one_log  # with equal weights, a gain's logarithms add up to that of a product
 
     def __init__(self, rows, weights, int kind, caps=None):
         super().__init__(rows, weights)
         self.kind, self.caps = kind, np.zeros(len(weights)) + (0 if caps is None else caps)
         self.totals, self.levels = np.zeros(len(weights)), np.zeros(len(weights))
+        self.rates = np.ones(len(weights))
+        self.one_log = (kind == LOG and len(weights) > 0 and np.ptp(weights) == 0
+                        and np.min(self.values, initial=0) >= 0)
 
     cdef int clear(self) except -1 nogil:
         self.totals[:] = 0
         self.levels[:] = 0
+        self.rates[:] = 1
         return 0
+
+    cdef double growth(self, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+        """The factor by which these entries raise the product of 1 + totals."""
+        cdef Py_ssize_t e
+        cdef double product = 1
+        if self.dense:
+            return loops.growth(&self.values[start], &self.rates[0], stop - start)
+        for e in range(start, stop):
+            product *= 1 + self.values[e] * self.rates[self.features[e]]
+        return product
 
     cdef double gain_of(self, Py_ssize_t item) except? -1e300 nogil:
         cdef Py_ssize_t start = self.starts[item], stop = self.starts[item + 1], e, u
-        cdef double total = 0
+        cdef double total = 0, product
+        if self.one_log:
+            product = self.growth(start, stop)
+            if product < INFINITY:
+                return self.weights[0] * concave(LOG, product - 1, 0)
         if self.dense and stop > start:
             return loops.concave_gain(self.kind, &self.values[start], &self.totals[0],
                                       &self.levels[0], &self.caps[0], &self.weights[0],
@@ -104,4 +131,6 @@ cdef class ConcaveSum(FeatureRows):
             u = self.feature(item, e)
             self.totals[u] += self.values[e]
             self.levels[u] = concave(self.kind, self.totals[u], self.caps[u])
+            if self.one_log:
+                self.rates[u] = 1 / (1 + self.totals[u])
         return 0

@@ -7,6 +7,7 @@ cdef extern from "simd.h" nogil:
         TILE_ROWS
         DOT
         EUCLIDEAN
+        LOG
 
     ctypedef struct Shortlist:
         float threshold
@@ -32,6 +33,7 @@ cdef extern from "simd.h" nogil:
         double rough_cover_gain(const float *, const float *, const float *, Py_ssize_t) nogil
         double concave_gain(int, const float *, const double *, const double *, const double *,
                             const double *, Py_ssize_t) nogil
+        double growth(const float *, const double *, Py_ssize_t) nogil
         double dot_mixed(const float *, const double *, Py_ssize_t) nogil
         double dot_double(const double *, const double *, Py_ssize_t) nogil
 

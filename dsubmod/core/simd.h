@@ -65,6 +65,8 @@ typedef struct {
     /* Sum of weights * (concave(totals + row) - levels). */
     double (*concave_gain)(int kind, const float *row, const double *totals, const double *levels,
                            const double *caps, const double *weights, ptrdiff_t n);
+    /* Product of 1 + row * rates. */
+    double (*growth)(const float *row, const double *rates, ptrdiff_t n);
     double (*dot_mixed)(const float *a, const double *b, ptrdiff_t n);
     double (*dot_double)(const double *a, const double *b, ptrdiff_t n);
 } Loops;

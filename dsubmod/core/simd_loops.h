@@ -419,6 +419,19 @@ TARGET static double NAME(concave_gain)(int kind, const float *row, const double
 #undef RISE
 }
 
+TARGET static double NAME(growth)(const float *row, const double *rates, ptrdiff_t n) {
+    double lanes[PANEL], product = 1;
+    ptrdiff_t i = 0;
+    for (int lane = 0; lane < PANEL; lane++) lanes[lane] = 1;
+    for (; i + PANEL <= n; i += PANEL)
+        _Pragma("GCC unroll 1") for (int lane = 0; lane < PANEL; lane++)
+            lanes[lane] *= 1 + row[i + lane] * rates[i + lane];
+    for (; i < n; i++) product *= 1 + row[i] * rates[i];
+    UNROLL for (int half = PANEL / 2; half; half /= 2)
+        UNROLL for (int lane = 0; lane < half; lane++) lanes[lane] *= lanes[lane + half];
+    return product * lanes[0];
+}
+
 TARGET static double NAME(dot_mixed)(const float *a, const double *b, ptrdiff_t n) {
     RETURN_SUM(a[i] * b[i]);
 }
@@ -430,7 +443,7 @@ TARGET static double NAME(dot_double)(const double *a, const double *b, ptrdiff_
 static const Loops NAME(loops) = {
     LABEL, NAME(multiply), NAME(multiply_narrow), NAME(offer), NAME(prune), NAME(compare),
     NAME(expand), NAME(any_above), NAME(finish), NAME(cover_gain), NAME(list_above),
-    NAME(rough_cover_gain), NAME(concave_gain), NAME(dot_mixed), NAME(dot_double),
+    NAME(rough_cover_gain), NAME(concave_gain), NAME(growth), NAME(dot_mixed), NAME(dot_double),
 };
 
 #undef RETURN_SUM

@@ -6,7 +6,7 @@
 """
 
 from dsubmod.data.ground import GroundSet, Rows
-from dsubmod.data.items import resolve_items
+from dsubmod.data.items import resolve_items, union
 from dsubmod.data.kernel_store import KernelWriter, csr_from_neighbors, open_kernel
 from dsubmod.data.opening import open_ground_set
 from dsubmod.data.outputs import check_output
@@ -21,5 +21,6 @@ __all__ = [
     "open_ground_set",
     "open_kernel",
     "resolve_items",
+    "union",
     "write_ground_set",
 ]

@@ -41,7 +41,16 @@ def resolve_items(spec: Any, ground: GroundSet | None, n_items: int, name: str) 
             f"selection, not {items.dtype} values of shape {items.shape}"
         )
     check_range(items, n_items, name)
-    return np.unique(items).astype(np.int64)
+    return union(items)
+
+
+def union(*item_lists: np.ndarray) -> np.ndarray:
+    """As `np.unique` of them all, which hashes, and takes ten times as long on ascending lists."""
+    items = np.concatenate([np.empty(0, np.int64), *item_lists], dtype=np.int64)
+    items.sort()
+    first = np.ones(len(items), bool)
+    np.not_equal(items[1:], items[:-1], out=first[1:])
+    return items[first]
 
 
 def _mask(values: np.ndarray, name: str) -> np.ndarray:

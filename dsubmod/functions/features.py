@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from collections.abc import Set as AbstractSet
 from numbers import Real
 from typing import Any, NamedTuple
@@ -59,7 +59,11 @@ class FeatureFunction(Compiled):
             weights = np.ones(count)
         elif isinstance(weights, Mapping):
             given, weights = weights, np.ones(count)
-            for concept, column in self._columns(given, "weights").items():
+            names: Sequence[Hashable] = range(count)
+            if self._concepts is not None:
+                names = list(self._concepts)
+            for column in self._columns(given, "weights").tolist():
+                concept = names[column]
                 weights[column] = check_number(f"weights[{concept!r}]", given[concept], 0)
         elif self._concepts is not None:
             raise TypeError("weights must be a dict by concept when the concepts are not numbers")
@@ -85,25 +89,25 @@ class FeatureFunction(Compiled):
         arrays = (np.array(values, np.float64), columns, starts)
         return scipy.sparse.csr_array(arrays, shape=(len(starts) - 1, width))
 
-    def _columns(self, concepts: Any, name: str) -> dict[Hashable, int]:
+    def _columns(self, concepts: Any, name: str) -> np.ndarray:
         """The columns of those concepts that have one. A vocabulary may exceed the items' lists."""
         count = self._ground.n_features
         if not self._listed or getattr(concepts, "dtype", None) == np.bool_:
-            return {at: at for at in resolve_items(concepts, None, count, name).tolist()}
+            return resolve_items(concepts, None, count, name)
         single = isinstance(concepts, str) or not isinstance(concepts, Iterable)
         concepts = [concepts] if single else list(concepts)
         if not all(isinstance(concept, Hashable) for concept in concepts):
             raise TypeError(f"{name} must be one flat collection of concepts, or a 2-D array")
         if self._concepts is None:
-            indices = resolve_items(concepts, None, 1 << 62, name).tolist()
-            return {at: at for at in indices if at < count}
-        known = {word: self._concepts[word] for word in concepts if word in self._concepts}
+            indices = resolve_items(concepts, None, 1 << 62, name)
+            return indices[indices < count]
+        known = [self._concepts[word] for word in concepts if word in self._concepts]
         if concepts and not known:
             raise ValueError(
                 f"{name}: no item has {concepts[0]!r} or any other of these concepts; spell them "
                 "as in the data, or leave them out"
             )
-        return known
+        return np.array(known, np.int64)
 
     def _rows(self, scope: Scope) -> Rows:
         rows = scope.rows(self._ground)
@@ -193,7 +197,7 @@ class Cover(FeatureFunction):
         """The probability that a query or private set covers each concept."""
         covered = np.zeros(self._ground.n_features)
         if len(getattr(concepts, "shape", ())) != 2:
-            covered[list(self._columns(concepts, name).values())] = 1
+            covered[self._columns(concepts, name)] = 1
             return covered
         source = open_ground_set(concepts, name)
         rows = source.read(0, source.n_items)
@@ -233,7 +237,8 @@ class SetCover(Cover):
         super().__init__(data, weights, query, private, _holds_lists(data, plain_lists=True))
 
     def _probabilities(self, values: np.ndarray) -> np.ndarray:
-        return (values > 0).astype(np.float32)
+        all_ones = values.min(initial=1) == 1 == values.max(initial=1)  # usual in a sparse matrix
+        return values if all_ones else (values > 0).astype(np.float32)
 
 
 class ProbabilisticSetCover(Cover):

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dsubmod import core
-from dsubmod.data import resolve_items
+from dsubmod.data import resolve_items, union
 from dsubmod.functions.quotas import Quotas, make_quotas
 from dsubmod.functions.values import numbers
 from dsubmod.kernels.checks import check_choice, check_count, check_number, check_seed
@@ -111,7 +111,7 @@ class Problem:
         return replace(
             self,
             budget=self.budget - self.cost_of(picks),
-            initial=np.union1d(self.initial, picks),
+            initial=union(self.initial, picks),
             quotas=self.quotas and self.quotas.after(picks),
             outer_reserve=None,
         )

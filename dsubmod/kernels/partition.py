@@ -146,12 +146,6 @@ def contains(sorted_items: np.ndarray, items: np.ndarray) -> np.ndarray:
     return sorted_items.take(np.searchsorted(sorted_items, items), mode="clip") == items
 
 
-def union(*item_lists: np.ndarray) -> np.ndarray:
-    """As `np.unique` of them all, which hashes, and takes ten times as long on ascending lists."""
-    items = np.sort(np.concatenate(item_lists))
-    return items[np.diff(items, prepend=-1) > 0]
-
-
 def block_spans(sources: Sources, task_memory: int) -> list[tuple[int, int]]:
     """The row ranges that tasks read: few, aligned to the largest source's chunks."""
     lead = max(sources.values(), key=lambda source: source.nbytes)

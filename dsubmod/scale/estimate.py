@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dsubmod.data import union
 from dsubmod.functions.base import as_function
 from dsubmod.functions.scope import Scope
 from dsubmod.kernels.partition import Part, PartStore, gather
@@ -41,7 +42,7 @@ def estimate_values(
             sources = {slot: source.staged(runner, space) for slot, source in given.items()}
             n_items = next(iter(sources.values())).n_items
             sample = np.sort(rng.choice(n_items, min(n_items, n_samples), replace=False))
-            wanted = sample if number else np.unique(np.concatenate([sample, *sets]))
+            wanted = sample if number else union(sample, *sets)
             sides.append(Side(n_items, PartStore.of(space, sources)))
             found = gather(runner, "estimate", sides[-1].store, f"rows-{number}", sources, wanted)
             pieces.append(Batch(sample, tuple(piece for piece, _ in found)))

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsubmod import core
+from dsubmod.data import union
 from dsubmod.functions.facility_location import best_similarities
 from dsubmod.functions.problem import Problem
 from dsubmod.functions.scope import Edges
@@ -26,7 +27,6 @@ from dsubmod.kernels.partition import (
     SAMPLE_STREAM,
     contains,
     group_size,
-    union,
 )
 from dsubmod.runtime import Arrays, heartbeat
 from dsubmod.scale import link
@@ -109,7 +109,7 @@ class Merger:
                     own, final = candidates[draws.astype(int) == turn], turn + 1 == level.n_regions
                     if last and final:  # it must be able to fill the budget by itself
                         rest = problem.after(picks)
-                        own = np.union1d(own, self._candidates(rest, n_picks - len(picks), True))
+                        own = union(own, self._candidates(rest, n_picks - len(picks), True))
                     done = upto if final else start + (upto - start) * (turn + 1) / level.n_regions
                     fewer = level._replace(n_neighbors=-(-level.n_neighbors // level.n_regions))
                     advance(fewer, [Region(own, None, 1)], done)
@@ -123,7 +123,7 @@ class Merger:
         candidates = pool.best(max(count, 1), eligible)
         if last and problem.quotas is not None and len(candidates) < eligible.sum():
             within = pool.items[essentials(replace(problem.on(pool.items), outer_reserve=None))]
-            candidates = np.union1d(candidates, within)
+            candidates = union(candidates, within)
         return candidates
 
     def _has_regions(self) -> bool:

@@ -10,6 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from dsubmod import core
+from dsubmod.data import union
 from dsubmod.functions.problem import MIN_SCORES, Problem
 from dsubmod.kernels.partition import Group, Piece, batches, gather
 from dsubmod.runtime import Arrays
@@ -22,10 +23,10 @@ from dsubmod.scale.pool import Batch, Nominees, Pool
 def nominate(layout: Layout, problem: Problem, n_picks: int, name: str) -> Pool:
     """Candidates for `n_picks` picks, with every item that the problem cannot do without."""
     sizes, function = layout.sizes, layout.context.function
-    anchors = np.unique(np.concatenate([np.empty(0, np.int64), *function._anchors()]))
+    anchors = union(*function._anchors())
     # A held item matters to coverage only nearby, but to any other function everywhere.
-    common = anchors if sizes.linked else np.union1d(anchors, problem.initial)
-    needed = np.unique(np.concatenate([anchors, problem.initial, essentials(problem)]))
+    common = anchors if sizes.linked else union(anchors, problem.initial)
+    needed = union(anchors, problem.initial, essentials(problem))
     store = layout.context.ground.store
     kept = gather(layout.runner, "nominate", store, f"{name}/needed", layout.sources, needed)
     orders = Orders(
