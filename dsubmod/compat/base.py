@@ -106,9 +106,10 @@ class SetFunction:
         state = self._state
         if self._gains_grow:
             rules = replace(rules, lazy=False)
-        elif not rules.sample_size and not state.objective.cheap_gains:
+        elif self.__dsubmod_function__().submodular:
             # The same picks as naive greedy, sooner.
-            rules = replace(rules, lazy=rules.lazy or self.__dsubmod_function__().submodular)
+            pays = not rules.sample_size and not state.objective.cheap_gains
+            rules = replace(rules, lazy=rules.lazy or pays, submodular=True)
         self._n_runs += 1
         min_score = 0.0 if stopIfNegativeGain else -inf
         picks, gains = state.maximize(rules, self._n_runs, min_score, show_progress)

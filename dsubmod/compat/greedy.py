@@ -24,6 +24,7 @@ class Rules:
     per_cost: bool
     lazy: bool
     sample_size: float  # 0 for all items
+    submodular: bool = False  # if not, lazy picks depend on the order in which gains are computed
 
     @classmethod
     def checked(
@@ -70,7 +71,7 @@ def run(
             objective, limits, lazy=rules.lazy, sample_size=rules.sample_size,
             seed=(seed << 32) + len(picks), min_score=min_score, pause=budget,
             max_picks=1 if careful else math.inf, per_cost=rules.per_cost,
-            callback=report_total,
+            sweeps=rules.submodular, callback=report_total,
         )  # fmt: skip
         more_picks, more_gains = greedy.run()
         picks, gains = np.append(picks, more_picks), np.append(gains, more_gains)

@@ -40,6 +40,7 @@ class Greedy:
         pause: float = ...,
         max_picks: float = ...,
         per_cost: bool = True,
+        sweeps: bool = True,
         callback: Callable[[int], object] | None = None,
     ) -> None: ...
     def run(self) -> tuple[ndarray, ndarray]: ...

@@ -123,6 +123,7 @@ cdef class Greedy:
     Parameters
     ----------
     lazy : trust old gains as upper bounds, which needs a submodular objective
+    sweeps : refresh bounds before their turn, which changes the picks only if gains can grow
     sample_size : look at this many random items per pick; 0 for all
     shrink_sample : divide that by the number of picks so far, for when their total is unknown
     min_score : stop, but for the minimums, at a gain per cost below this
@@ -133,7 +134,7 @@ cdef class Greedy:
 
     cdef Objective objective
     cdef Limits limits
-    cdef bint lazy, shrink_sample, per_cost
+    cdef bint lazy, sweeps, shrink_sample, per_cost
     cdef double sample_size, min_score, missing, pause, max_picks
     cdef uint64_t random_state
     cdef Pulse pulse
@@ -146,7 +147,8 @@ cdef class Greedy:
     def __init__(self, Objective objective not None, Limits limits not None, *, bint lazy,
                  double sample_size=0, bint shrink_sample=False, uint64_t seed=0,
                  double min_score=-INFINITY, double target=INFINITY, double pause=INFINITY,
-                 double max_picks=INFINITY, bint per_cost=True, callback=None):
+                 double max_picks=INFINITY, bint per_cost=True, bint sweeps=True,
+                 callback=None):
         n = objective.n_items
         if limits.n_items != n:
             raise ValueError("the limits and the objective differ in their number of items")
@@ -154,7 +156,7 @@ cdef class Greedy:
         self.sample_size, self.shrink_sample, self.random_state = sample_size, shrink_sample, seed
         self.min_score, self.missing, self.pause = min_score, target, pause
         self.max_picks, self.per_cost = max_picks, per_cost and limits.costed
-        self.pulse, self.singular_item = Pulse(callback), -1
+        self.pulse, self.singular_item, self.sweeps = Pulse(callback), -1, sweeps
         self.pool = np.flatnonzero(limits.admitted())
         self.n_pool = self.pool.shape[0]
         self.picks, self.gains = np.empty(self.n_pool, np.int64), np.empty(self.n_pool)
@@ -255,7 +257,8 @@ cdef class Greedy:
         while True:
             if self.bounds.n_heap == 0:
                 if self.bounds.open_next():
-                    self.sweep(best if self.bounds.n_heap <= SWEPT_AT_ONCE else INFINITY)
+                    self.sweep(best if self.sweeps and self.bounds.n_heap <= SWEPT_AT_ONCE
+                               else INFINITY)
                 elif not self.queue_drawn():
                     return -1
                 n_refreshed = 0
@@ -265,7 +268,7 @@ cdef class Greedy:
                 self.bounds.drop_best()
             elif self.stamps[item] == self.n_picks:
                 return item
-            elif n_refreshed > 16 + self.bounds.n_heap // 16 and not self.sample_size:
+            elif n_refreshed > 16 + self.bounds.n_heap // 16 and self.sweeps and not self.sample_size:
                 self.sweep(best)  # most bounds are loose, and this spares the heap
                 n_refreshed = 0
             else:

@@ -292,3 +292,23 @@ def facility(mode="dense", n=N, **arguments):
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_lazy_greedy_on_gains_that_can_grow_refreshes_only_the_best_bound():
+    rows = np.random.default_rng(0).random((405, 12))
+    function = LogDeterminantMutualInformationFunction(
+        n=400, num_queries=5, lambdaVal=0.1, data=rows[5:], queryData=rows[:5]
+    )
+    held, bounds = [], [function.marginalGain(set(), item) for item in range(400)]
+    while len(held) < 25:
+        fresh = set()
+        while (item := int(np.argmax(bounds))) not in fresh:
+            bounds[item] = function.marginalGain(set(held), item)
+            fresh.add(item)
+        held.append(item)
+        bounds[item] = -np.inf
+    lazy, naive = (
+        [item for item, _ in function.maximize(25, optimizer, show_progress=False)]
+        for optimizer in ("LazyGreedy", "NaiveGreedy")
+    )
+    assert lazy == held != naive
