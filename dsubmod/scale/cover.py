@@ -24,11 +24,8 @@ def reach_target(layout: Layout, problem: Problem, name: str) -> Outcome:
     while True:
         own = f"{name}/for-{n_picks}"
         merger = Merger(layout, nominate(layout, problem, n_picks, own), own)
-        outcome = merger.pick(open_ended, n_picks)
-        # On all items, so that the value is a fact: a sampled one could fall short of the target.
-        before, after = merger.measure(problem.initial, outcome.picks, whole=True)
-        outcome = rescaled(outcome, before, after)
-        values = before + np.cumsum([0, *outcome.gains])
+        outcome, values = _measured(merger, problem, merger.pick(open_ended, n_picks))
+        after = outcome.value
         if reached(max(after, values.max()), target):
             return _cheapest(merger, problem, _shortest(merger, problem, outcome, values), n_picks)
         n_left = problem.n_allowed - len(outcome.picks)
@@ -41,6 +38,14 @@ def reach_target(layout: Layout, problem: Problem, name: str) -> Outcome:
         n_picks = min(LEVEL_RATIO * n_picks, problem.n_allowed)
 
 
+def _measured(merger: Merger, problem: Problem, outcome: Outcome) -> tuple[Outcome, np.ndarray]:
+    """The outcome with its true value, and an estimate for each prefix from the empty one on."""
+    # On all items, so that the value is a fact: a sampled one could fall short of the target.
+    before, after = merger.measure(problem.initial, outcome.picks, whole=True)
+    outcome = rescaled(outcome, before, after)
+    return outcome, before + np.cumsum([0, *outcome.gains])
+
+
 def _cheapest(merger: Merger, problem: Problem, found: Outcome, n_picks: int) -> Outcome:
     """A short prefix of a merge in rounds has seen few of the candidates, so aim at its length."""
     last = merger.layout.sizes.levels(n_picks, len(merger.pool.items))[-1]
@@ -48,11 +53,10 @@ def _cheapest(merger: Merger, problem: Problem, found: Outcome, n_picks: int) ->
         return found
     assert problem.target is not None
     outcome = merger.pick(replace(problem, target=None), len(found.picks))
-    before, after = merger.measure(problem.initial, outcome.picks, whole=True)
-    if not reached(after, problem.target):
+    outcome, values = _measured(merger, problem, outcome)
+    if not reached(outcome.value, problem.target):
         return found
-    outcome = rescaled(outcome, before, after)
-    other = _shortest(merger, problem, outcome, before + np.cumsum([0, *outcome.gains]))
+    other = _shortest(merger, problem, outcome, values)
     return min(found, other, key=lambda answer: problem.cost_of(answer.picks))
 
 
