@@ -268,7 +268,8 @@ cdef class Greedy:
                 self.bounds.drop_best()
             elif self.stamps[item] == self.n_picks:
                 return item
-            elif n_refreshed > 16 + self.bounds.n_heap // 16 and self.sweeps and not self.sample_size:
+            elif (n_refreshed > 16 + self.bounds.n_heap // 16 and self.sweeps
+                  and not self.sample_size):
                 self.sweep(best)  # most bounds are loose, and this spares the heap
                 n_refreshed = 0
             else:

@@ -289,7 +289,7 @@ cdef class TopK:
                         const int32_t[::1] ids, Py_ssize_t first,
                         Py_ssize_t stop) except -1 nogil:
         cdef Py_ssize_t d = self.queries.shape[1], strip = panels_per_strip(d)
-        cdef Py_ssize_t n_panels, top, r, query
+        cdef Py_ssize_t n_panels, n_rows, top, r, query
         cdef const float *pointers[TILE_ROWS]
         cdef float scales[TILE_ROWS]
         cdef bint is_narrow = self.scales is not None
@@ -297,6 +297,7 @@ cdef class TopK:
             n_panels = min(strip, stop - first)
             top = 0
             while top < n_queries:
+                n_rows = min(<Py_ssize_t>TILE_ROWS, n_queries - top)
                 for r in range(TILE_ROWS):
                     query = which[min(top + r, n_queries - 1)]
                     pointers[r] = &self.queries[query, 0]
@@ -304,12 +305,12 @@ cdef class TopK:
                     prefetch(&self.scores[query, 0] + self.lists[query].count)
                     prefetch(&self.ids[query, 0] + self.lists[query].count)
                 if is_narrow:
-                    loops.multiply_narrow(pointers, scales, &panels[first, 0, 0], n_panels, d,
-                                          &self.tile[0, 0], STRIP)
+                    loops.multiply_narrow(pointers, scales, n_rows, &panels[first, 0, 0], n_panels,
+                                          d, &self.tile[0, 0], STRIP)
                 else:
                     loops.multiply(pointers, &panels[first, 0, 0], n_panels, d, &self.tile[0, 0],
                                    STRIP)
-                for r in range(min(<Py_ssize_t>TILE_ROWS, n_queries - top)):
+                for r in range(n_rows):
                     query = which[top + r]
                     loops.offer(&self.tile[r, 0], &bias[first * PANEL], &ids[first * PANEL],
                                 n_panels * PANEL, self.k, &self.lists[query],

@@ -17,8 +17,8 @@ cdef extern from "simd.h" nogil:
         const char *name
         void multiply(const float **, const float *, Py_ssize_t, Py_ssize_t, float *,
                       Py_ssize_t) nogil
-        void multiply_narrow(const float **, const float *, const float *, Py_ssize_t, Py_ssize_t,
-                             float *, Py_ssize_t) nogil
+        void multiply_narrow(const float **, const float *, Py_ssize_t, const float *, Py_ssize_t,
+                             Py_ssize_t, float *, Py_ssize_t) nogil
         void offer(const float *, const float *, const int32_t *, Py_ssize_t, Py_ssize_t,
                    Shortlist *, float *, int32_t *) nogil
         void prune(Py_ssize_t, Py_ssize_t, Shortlist *, float *, int32_t *) nogil

@@ -36,9 +36,11 @@ typedef struct {
     /* out[r * stride + c] = rows[r] . column c, for TILE_ROWS rows and n_panels panels. */
     void (*multiply)(const float *const *rows, const float *panels, ptrdiff_t n_panels,
                      ptrdiff_t n_features, float *out, ptrdiff_t stride);
-    /* The same times scales[r], where each float's bytes hold two int16 features instead. */
-    void (*multiply_narrow)(const float *const *rows, const float *scales, const float *panels,
-                            ptrdiff_t n_panels, ptrdiff_t n_pairs, float *out, ptrdiff_t stride);
+    /* The same times scales[r], where each float's bytes hold two int16 features instead.
+       Rows past the first n_rows may be skipped. */
+    void (*multiply_narrow)(const float *const *rows, const float *scales, ptrdiff_t n_rows,
+                            const float *panels, ptrdiff_t n_panels, ptrdiff_t n_pairs,
+                            float *out, ptrdiff_t stride);
     /* Offer n (a multiple of PANEL) columns, scored products + bias, to a shortlist of k. */
     void (*offer)(const float *products, const float *bias, const int32_t *ids, ptrdiff_t n,
                   ptrdiff_t k, Shortlist *list, float *kept_scores, int32_t *kept_ids);

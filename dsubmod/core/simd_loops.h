@@ -89,13 +89,13 @@ TARGET INLINE void NAME(narrow_block)(const float *const *rows, const float *sca
 }
 
 TARGET static void NAME(multiply_narrow)(const float *const *rows, const float *scales,
-                                         const float *panels, ptrdiff_t n_panels,
+                                         ptrdiff_t n_rows, const float *panels, ptrdiff_t n_panels,
                                          ptrdiff_t n_pairs, float *out, ptrdiff_t stride) {
     /* Of 16 registers, 12 sums would leave none for a product on its way to one. */
     ptrdiff_t n_vectors = n_panels * PER_PANEL, most = WIDTH == 16 ? 3 : 2;
     for (ptrdiff_t v = 0; v < n_vectors;) {
         ptrdiff_t left = n_vectors - v, step = left == 4 ? 2 : left < most ? left : most;
-        for (int r = 0; r < TILE_ROWS; r += BLOCK_ROWS) {
+        for (int r = 0; r < n_rows; r += BLOCK_ROWS) {
 #define BLOCK(n) \
     NAME(narrow_block)(rows + r, scales + r, panels, v, n, n_pairs, out + r * stride, stride)
             if (step == 3) BLOCK(3);

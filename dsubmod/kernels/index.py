@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,14 @@ _NARROW_ERROR = 1.25e-5  # the standard error of an int16 product of two unit ro
 _FEWEST_TRIED = 8  # neighbours per trial query, to show how closely they follow one another
 
 
+class _Trial(NamedTuple):
+    """Sample queries, the cell of each true neighbour, and whether a search must find it."""
+
+    queries: np.ndarray
+    cells: np.ndarray
+    needed: np.ndarray
+
+
 @dataclass(frozen=True)
 class StoredIndex:
     """An index in scratch."""
@@ -48,7 +57,7 @@ class StoredIndex:
         n_probes, n_top_probes = layout["n_probes"].tolist()
         metric, router, length = self.metric, None, float(layout["length"][0])
         if n_probes:
-            top = Index.exhaustive(metric, layout["top_centres"]) if n_top_probes else None
+            top = Index.exhaustive(metric, layout["top_centres"], length) if n_top_probes else None
             router = Index.of_shard(metric, layout, top, n_top_probes, length)
 
         def load(suffix: str, number: int) -> Arrays:
@@ -89,7 +98,8 @@ def build_index(
         return index, runner.map(phase, _build_alone, tasks, name=f"{name}/whole")[0]
     runner.map(phase, _build_shard, tasks, name=f"{name}/shards")
     report = runner.map(phase, _tune, [(index, k, recall, seed)], name=f"{name}/tune")[0]
-    runner.map(phase, _pack_shard, [task[:2] for task in tasks], name=f"{name}/pack")
+    if not metric.sparse:
+        runner.map(phase, _pack_shard, [task[:2] for task in tasks], name=f"{name}/pack")
     return index, report
 
 
@@ -104,7 +114,8 @@ def _build_alone(
 ) -> Arrays:
     _build_shard(index, number, fetch, queries, k, recall, seed)
     report = _tune(index, k, recall, seed)
-    _pack_shard(index, number)
+    if not index.metric.sparse:
+        _pack_shard(index, number)
     return report
 
 
@@ -145,14 +156,13 @@ def _build_shard(
 
 
 def _pack_shard(index: StoredIndex, number: int) -> Arrays:
-    if not index.metric.sparse:
-        scratch, name = index.scratch, index.shard_name(number)
-        layout = scratch.read(f"{index.name}/layout", dict.fromkeys(["first_rows", "length"]))
-        originals = scratch.read(f"{name}-rows")
-        positions = np.arange(len(originals["labels"]))
-        cells = np.split(positions, np.cumsum(originals["cell_sizes"])[:-1])
-        labels, length = layout["first_rows"][number] + positions, float(layout["length"][0])
-        scratch.write(name, make_shard(index.metric, originals["rows"], labels, cells, length))
+    scratch, name = index.scratch, index.shard_name(number)
+    layout = scratch.read(f"{index.name}/layout", dict.fromkeys(["first_rows", "length"]))
+    originals = scratch.read(f"{name}-rows")
+    positions = np.arange(len(originals["labels"]))
+    cells = np.split(positions, np.cumsum(originals["cell_sizes"])[:-1])
+    labels, length = layout["first_rows"][number] + positions, float(layout["length"][0])
+    scratch.write(name, make_shard(index.metric, originals["rows"], labels, cells, length))
     return {}
 
 
@@ -213,26 +223,32 @@ def _tune(index: StoredIndex, k: int, recall: float, seed: int) -> Arrays:
         "last": metric.from_scores(queries[2::3], scores[2::3, -1:].copy())[:, 0],
     }
     tuning = np.arange(len(queries)) % 3 < 2
-    queries, cells, needed = queries[tuning], cells[tuning], needed[tuning]
+    trial = _Trial(queries[tuning], cells[tuning], needed[tuning])
+    layout |= _router(metric, centres, trial, misses, length, seed)
+    layout |= {"first_cells": first_cells, "length": np.array([length])}
+    scratch.write(f"{index.name}/layout", layout)
+    return report if layout["n_probes"][0] or length else {}
 
-    router_cells, n_top_probes = None, 0
+
+def _router(
+    metric: Metric, centres: np.ndarray, trial: _Trial, misses: float, length: float, seed: int
+) -> Arrays:
+    """The cells' centres as a shard, in cells of their own where that pays, and "n_probes"."""
+    router, router_cells, n_top_probes = {}, None, 0
     if len(centres) >= _FEWEST_ROUTED:
-        groups, top_centres = _cells(
-            metric, centres, _CENTRES_PER_CELL, np.random.default_rng(seed)
-        )
-        tops = kmeans.labels_by_member(groups)[cells]
-        n_wanted = _probes_needed(metric, queries, top_centres, tops, needed, misses / 5)
+        rng = np.random.default_rng(seed)
+        groups, top_centres = _cells(metric, centres, _CENTRES_PER_CELL, rng)
+        by_group = trial._replace(cells=kmeans.labels_by_member(groups)[trial.cells])
+        n_wanted = _probes_needed(metric, top_centres, by_group, misses / 5)
         if n_wanted < len(groups) / 2:
-            layout["top_centres"], router_cells = top_centres, groups
+            router["top_centres"], router_cells = top_centres, groups
             n_top_probes, misses = n_wanted, misses * 0.9
-    n_probes = _probes_needed(metric, queries, centres, cells, needed, misses)
+    n_probes = _probes_needed(metric, centres, trial, misses)
     # A visit costs more per row than a scan does, and large cells are visited most.
     if n_probes > 0.45 * len(centres):
         n_probes = 0
-    layout |= make_shard(metric, centres, np.arange(len(centres)), router_cells, length)
-    layout |= {"first_cells": first_cells, "n_probes": np.array([n_probes, n_top_probes])}
-    scratch.write(f"{index.name}/layout", {**layout, "length": np.array([length])})
-    return report if n_probes or length else {}
+    router["n_probes"] = np.array([n_probes, n_top_probes])
+    return router | make_shard(metric, centres, np.arange(len(centres)), router_cells, length)
 
 
 def _share_lost_to_int16(queries: np.ndarray, scores: np.ndarray, length: float) -> float:
@@ -246,15 +262,9 @@ def _share_lost_to_int16(queries: np.ndarray, scores: np.ndarray, length: float)
     return float(close.mean()) / 3  # about a third of those lose their lead
 
 
-def _probes_needed(
-    metric: Metric,
-    queries: np.ndarray,
-    centres: np.ndarray,
-    cells: np.ndarray,
-    needed: np.ndarray,
-    misses: float,
-) -> int:
+def _probes_needed(metric: Metric, centres: np.ndarray, trial: _Trial, misses: float) -> int:
     """The fewest nearest centres whose cells miss at most that share, with a margin for chance."""
+    queries, cells, needed = trial
     ranks = np.empty(cells.shape, np.int64)
     router = Index.exhaustive(metric, centres)
     most = min(len(centres), 4096)

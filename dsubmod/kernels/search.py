@@ -104,9 +104,10 @@ class Index:
         return cls(metric, lambda _: shard, first_cells, router, n_probes, length)
 
     @classmethod
-    def exhaustive(cls, metric: Metric, rows: Rows) -> Index:
-        """Exact search, labelled by row, with ties going to the lowest."""
-        return cls.of_shard(metric, make_shard(metric, rows, np.arange(rows.shape[0])))
+    def exhaustive(cls, metric: Metric, rows: Rows, length: float = 0) -> Index:
+        """Labelled by row, with ties going to the lowest. Exact, unless `length` makes it int16."""
+        shard = make_shard(metric, rows, np.arange(rows.shape[0]), length=length)
+        return cls.of_shard(metric, shard, length=length)
 
     def scores(
         self, queries: Rows, k: int, floors: np.ndarray | None = None
