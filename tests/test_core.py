@@ -156,6 +156,29 @@ def test_gains_from_listed_entries_equal_those_from_whole_columns(variant, weigh
     np.testing.assert_allclose(listed.gains(rest), (rises * (weights if weighted else 1)).sum(1))
 
 
+@pytest.mark.parametrize("costed", [False, True])
+@pytest.mark.parametrize(
+    ("lazy", "sample_size"), [(True, 0), (False, 0), (True, 900), (False, 900)]
+)
+def test_picks_do_not_depend_on_the_number_of_threads(lazy, sample_size, costed):
+    points = uniform(0, 2100, 3)
+    kernel = np.exp(-4 * np.linalg.norm(points[:, None] - points, axis=2))
+    kernel[1500:] = kernel[:600]  # copies tie
+    costs = 1 + np.arange(2100) % 2.0 if costed else None
+    objective = core.DenseFacility(kernel, np.zeros(2100, np.float32), None, None)
+    assert objective.parallel_gains
+
+    def run(n_threads):
+        objective.reset()
+        limits = core.Limits(np.arange(2100) % 7 > 0, 40, costs)
+        options = {"lazy": lazy, "sample_size": sample_size, "n_threads": n_threads}
+        return [array.tolist() for array in core.Greedy(objective, limits, **options).run()]
+
+    picks, gains = run(1)
+    assert sum(gains) == pytest.approx(kernel[picks].max(axis=0).sum(dtype=float))
+    assert run(2) == run(100) == [picks, gains]
+
+
 @pytest.mark.parametrize(("n_rows", "n_columns", "width"), SHAPES)
 def test_int16_products_are_close_and_the_same_everywhere(variant, n_rows, n_columns, width):
     queries, columns = 50 * uniform(0, n_rows, width) - 25, uniform(1, n_columns, width) - 0.5

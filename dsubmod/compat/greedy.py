@@ -10,6 +10,7 @@ import numpy as np
 from dsubmod import core
 from dsubmod.functions.values import numbers
 from dsubmod.kernels.checks import check_choice, check_number
+from dsubmod.runtime import usable_threads
 
 _OPTIMIZERS = ("NaiveGreedy", "LazyGreedy", "StochasticGreedy", "LazierThanLazyGreedy")
 ZERO_GAIN = 1e-6  # below this, a gain is the rounding of a float32 kernel
@@ -72,6 +73,7 @@ def run(
             seed=(seed << 32) + len(picks), min_score=min_score, pause=budget,
             max_picks=1 if careful else math.inf, per_cost=rules.per_cost,
             sweeps=rules.submodular, callback=report_total,
+            n_threads=usable_threads() if objective.parallel_gains else 1,
         )  # fmt: skip
         more_picks, more_gains = greedy.run()
         picks, gains = np.append(picks, more_picks), np.append(gains, more_gains)

@@ -1,9 +1,9 @@
 """The compiled core: arrays in, arrays out, no GIL.
 
 An objective (`_objective.pxd`) knows how to reset, report a gain and add an item; `_greedy` holds
-the optimizers, written once against that, with lazy greedy's queue in `bounds.pxi`. `_products`
-multiplies blocks of rows, into a dense kernel or straight into top-k lists. The innermost loops are
-in `simd_loops.h`.
+the optimizers, written once against that, with lazy greedy's queue in `bounds.pxi` and its threads
+in `crew.pxi`. `_products` multiplies blocks of rows, into a dense kernel or straight into top-k
+lists. The innermost loops are in `simd_loops.h`.
 """
 
 from dsubmod.core._facility import DenseFacility, SparseFacility

@@ -93,6 +93,7 @@ cdef class DenseFacility(Objective):
         self.columns, self.floor, self.cap, self.weights = columns, floor, cap, weights
         self.n_items, self.cover = columns.shape[0], np.array(floor)
         self.rough = rough and cap is None
+        self.parallel_gains = columns.shape[1] >= 2048
         if not rough and cap is None and columns.shape[1] >= 1024:
             self.open_entries = OpenEntries(self.n_items, columns.shape[1])
 
@@ -120,6 +121,11 @@ cdef class DenseFacility(Objective):
                                                                    cover):
             return self.open_entries.gain(item, column, cover, weights)
         return loops.cover_gain(column, cover, cap, weights, self.cover.shape[0])
+
+    cdef Py_ssize_t entries_read(self, Py_ssize_t item) noexcept nogil:
+        if self.open_entries is not None and self.open_entries.counts[item] >= 0:
+            return self.open_entries.counts[item]
+        return self.cover.shape[0]
 
     cdef int insert(self, Py_ssize_t item) except -1 nogil:
         # A cover above the cap leaves no gain, just as one at the cap does.

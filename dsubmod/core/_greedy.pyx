@@ -14,11 +14,15 @@ from dsubmod.core._simd cimport Pulse, prefetch
 import numpy as np
 
 include "bounds.pxi"
+include "crew.pxi"
 
 
 cdef enum:
     SWEPT_AT_ONCE = 256  # of a larger bucket, too many might not be needed
     LOOK_AHEAD = 4
+    SMALLEST_BATCH = 32  # so many gains come one by one first, to set a score to beat
+    LARGEST_BATCH = 1024
+    ENTRIES_PER_THREAD = 1 << 18  # fewer are read before a thread has started
 
 
 @cython.final
@@ -130,6 +134,7 @@ cdef class Greedy:
     target : stop, but for the minimums, once the gains add up to this
     pause, max_picks : stop outright once this much is spent, or this many are picked
     per_cost : rank by gain per cost rather than by gain
+    n_threads : for an objective with `parallel_gains`; the picks do not depend on it
     """
 
     cdef Objective objective
@@ -142,13 +147,15 @@ cdef class Greedy:
     cdef double[::1] scores, gains
     cdef Bounds bounds
     cdef Py_ssize_t n_pool, n_picks, n_evaluations
+    cdef Py_ssize_t n_threads, n_batched, pick_began  # n_evaluations after the last pick
+    cdef int64_t batched[LARGEST_BATCH]
     cdef readonly Py_ssize_t singular_item  # where the function had no finite gain, or -1
 
     def __init__(self, Objective objective not None, Limits limits not None, *, bint lazy,
                  double sample_size=0, bint shrink_sample=False, uint64_t seed=0,
                  double min_score=-INFINITY, double target=INFINITY, double pause=INFINITY,
                  double max_picks=INFINITY, bint per_cost=True, bint sweeps=True,
-                 callback=None):
+                 Py_ssize_t n_threads=1, callback=None):
         n = objective.n_items
         if limits.n_items != n:
             raise ValueError("the limits and the objective differ in their number of items")
@@ -162,9 +169,12 @@ cdef class Greedy:
         self.picks, self.gains = np.empty(self.n_pool, np.int64), np.empty(self.n_pool)
         self.stamps, self.scores = np.full(n, -1, np.int64), np.full(n, INFINITY)
         self.bounds = Bounds(n, self.n_pool)
+        self.n_threads = n_threads if objective.parallel_gains else 1
 
     cdef inline double score(self, Py_ssize_t item) except? -1e300 nogil:
-        cdef double gain = self.objective.gain_of(item)
+        return self.record(item, self.objective.gain_of(item))
+
+    cdef inline double record(self, Py_ssize_t item, double gain) except? -1e300 nogil:
         self.n_evaluations += 1
         if self.n_evaluations & (4095 if self.objective.cheap_gains else 15) == 0:
             self.pulse.beat(self.n_picks)
@@ -175,6 +185,67 @@ cdef class Greedy:
             gain = min(gain, max(self.missing, 0)) / self.limits.costs[item]
         self.scores[item], self.stamps[item] = gain, self.n_picks
         return gain
+
+    cdef int score_batch(self) except -1 nogil:
+        """Score the batched items, on as many threads as their work is worth."""
+        cdef double gains[LARGEST_BATCH]
+        cdef Py_ssize_t at, n_entries = 0, size = self.n_batched
+        for at in range(size):
+            n_entries += self.objective.entries_read(self.batched[at])
+        compute_together(Batch(<PyObject *>self.objective, &self.batched[0], &gains[0], size, 0),
+                         min(self.n_threads, n_entries // ENTRIES_PER_THREAD))
+        self.n_batched = 0
+        for at in range(size):
+            self.record(self.batched[at], gains[at])
+        return 0
+
+    cdef int score_drawn(self, Py_ssize_t n_drawn, Py_ssize_t since) except -1 nogil:
+        """Score the drawn items whose stamp is below `since`."""
+        cdef Py_ssize_t at, item
+        for at in range(n_drawn):
+            item = self.pool[at]
+            if self.stamps[item] >= since:
+                continue
+            if self.n_threads == 1:
+                self.score(item)
+                continue
+            self.batched[self.n_batched] = item
+            self.n_batched += 1
+            if self.n_batched == LARGEST_BATCH:
+                self.score_batch()
+        return self.score_batch() if self.n_batched else 0
+
+    cdef inline void batch_if_loose(self, Py_ssize_t item, double best) noexcept nogil:
+        if self.scores[item] > best and self.stamps[item] < self.n_picks and self.limits.fits(item):
+            self.batched[self.n_batched] = item
+            self.n_batched += 1
+
+    cdef inline bint worth_a_batch(self) noexcept nogil:
+        return (self.n_threads > 1 and self.sweeps
+                and self.n_evaluations - self.pick_began >= SMALLEST_BATCH)
+
+    cdef double score_ahead(self, double best) except? -1e300 nogil:
+        """Refresh the next bounds above `best` where they wait, and return the new best score.
+
+        A batch is no larger than the pick's work so far, which limits what can be wasted.
+        """
+        cdef Py_ssize_t at, item, bucket = self.bounds.open_bucket + 1
+        cdef Py_ssize_t size = min(self.n_evaluations - self.pick_began, LARGEST_BATCH)
+        for at in range(self.bounds.n_heap):
+            if self.n_batched < size:
+                self.batch_if_loose(self.bounds.heap[at].item, best)
+        while (0 < self.n_batched < size and bucket < self.bounds.n_buckets
+               and self.bounds.may_exceed(bucket, best)):
+            item = self.bounds.firsts[bucket]
+            while item >= 0 and self.n_batched < size:
+                self.batch_if_loose(item, best)
+                item = self.bounds.following[item]
+            bucket += 1
+        size = self.n_batched
+        self.score_batch()
+        for at in range(size):
+            best = max(best, self.scores[self.batched[at]])
+        return best
 
     cdef Py_ssize_t random_below(self, Py_ssize_t n) noexcept nogil:
         self.random_state += 0x9e3779b97f4a7c15ULL  # SplitMix64
@@ -205,9 +276,12 @@ cdef class Greedy:
 
     cdef Py_ssize_t best_eagerly(self) except -2 nogil:
         cdef Bound best = Bound(0, -1), other
-        cdef Py_ssize_t at
-        for at in range(self.draw()):
-            other = Bound(self.score(self.pool[at]), self.pool[at])
+        cdef Py_ssize_t at, item, n_drawn = self.draw()
+        if self.n_threads > 1:
+            self.score_drawn(n_drawn, self.n_picks)
+        for at in range(n_drawn):
+            item = self.pool[at]
+            other = Bound(self.scores[item] if self.n_threads > 1 else self.score(item), item)
             if best.item < 0 or beats(other, best):
                 best = other
         return best.item
@@ -216,10 +290,9 @@ cdef class Greedy:
         """Start the queue anew with the items to look at, if there are any."""
         cdef Py_ssize_t at, item, n_drawn = self.draw()
         cdef double lowest = INFINITY, highest = -INFINITY
+        self.score_drawn(n_drawn, 0)
         for at in range(n_drawn):
             item = self.pool[at]
-            if self.stamps[item] < 0:
-                self.score(item)
             lowest, highest = min(lowest, self.scores[item]), max(highest, self.scores[item])
         self.bounds.clear(n_drawn, -INFINITY if self.sample_size else lowest, highest)
         for at in range(n_drawn):
@@ -257,6 +330,8 @@ cdef class Greedy:
         while True:
             if self.bounds.n_heap == 0:
                 if self.bounds.open_next():
+                    if self.worth_a_batch():
+                        best = self.score_ahead(best)
                     self.sweep(best if self.sweeps and self.bounds.n_heap <= SWEPT_AT_ONCE
                                else INFINITY)
                 elif not self.queue_drawn():
@@ -270,6 +345,8 @@ cdef class Greedy:
                 return item
             elif (n_refreshed > 16 + self.bounds.n_heap // 16 and self.sweeps
                   and not self.sample_size):
+                if self.worth_a_batch():
+                    best = self.score_ahead(best)
                 self.sweep(best)  # most bounds are loose, and this spares the heap
                 n_refreshed = 0
             else:
@@ -304,7 +381,7 @@ cdef class Greedy:
             self.objective.value += gain
             self.limits.spend(item)
             self.picks[self.n_picks], self.gains[self.n_picks] = item, gain
-            self.n_picks += 1
+            self.n_picks, self.pick_began = self.n_picks + 1, self.n_evaluations
             self.missing -= gain
             self.sample_size = sample_size
             self.pulse.beat(self.n_picks)

@@ -30,6 +30,10 @@ cdef class Objective:
     cdef void expect(self, Py_ssize_t item) noexcept nogil:
         """A hint that this item's gain will be wanted soon."""
 
+    cdef Py_ssize_t entries_read(self, Py_ssize_t item) noexcept nogil:
+        """With `parallel_gains`, about how much work this item's gain is."""
+        return 0
+
     cdef int insert(self, Py_ssize_t item) except -1 nogil:
         return 0
 

@@ -54,6 +54,9 @@ cdef class Bounds:
             self.firsts[<Py_ssize_t>depth] = bound.item
         return True
 
+    cdef inline bint may_exceed(self, Py_ssize_t bucket, double score) noexcept nogil:
+        return bucket < (self.highest - score) * self.buckets_per_score
+
     cdef inline void place(self, Bound bound) noexcept nogil:
         """Add an item. `order_heap` must follow."""
         if not self.shelve(bound):

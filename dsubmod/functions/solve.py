@@ -11,7 +11,7 @@ import numpy as np
 
 from dsubmod import core
 from dsubmod.functions.problem import MIN_SCORES, Problem
-from dsubmod.runtime import heartbeat, progress_bar
+from dsubmod.runtime import heartbeat, progress_bar, usable_threads
 
 SINGULAR = (
     "the kernel is singular, or not positive definite, {when}, so the log-determinant has no "
@@ -92,6 +92,7 @@ def run_greedy(
             objective, problem.limits(), lazy=lazy, sample_size=sample_size,
             shrink_sample=open_ended, seed=problem.seed, min_score=min_score, target=missing,
             pause=pause, max_picks=max_picks, callback=report,
+            n_threads=usable_threads() if objective.parallel_gains else 1,
         )  # fmt: skip
         picks, gains = greedy.run()
     if greedy.singular_item >= 0:

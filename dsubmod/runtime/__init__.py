@@ -13,7 +13,7 @@ from dsubmod.runtime.resources import available_memory, cpu_count, format_bytes
 from dsubmod.runtime.resume import count_tasks
 from dsubmod.runtime.runner import Runner
 from dsubmod.runtime.scratch import Scratch
-from dsubmod.runtime.threads import heartbeat, in_threads
+from dsubmod.runtime.threads import heartbeat, in_threads, usable_threads
 
 __all__ = [
     "Arrays",
@@ -30,4 +30,5 @@ __all__ = [
     "in_threads",
     "local_client",
     "progress_bar",
+    "usable_threads",
 ]

@@ -34,6 +34,11 @@ def inside_task() -> bool:
     return _task.is_cancelled is not None
 
 
+def usable_threads() -> int:
+    """Return how many threads the caller may keep busy: inside a task, only its own."""
+    return 1 if inside_task() else cpu_count()
+
+
 @contextmanager
 def task_scope(is_cancelled: Callable[[], bool]) -> Iterator[None]:
     """Mark this thread as running a task, which `heartbeat` ends once `is_cancelled()`."""
