@@ -370,6 +370,11 @@ cdef class Swaps:
                 cheapest, least = self.cursor, self.losses[self.cursor]
         return cheapest
 
+    cdef inline void expect(self, Py_ssize_t candidate) noexcept nogil:
+        prefetch(&self.f.starts[candidate])
+        prefetch(&self.chosen[candidate])
+        prefetch(&self.kinds[candidate])
+
     def nearby_order(self):
         """The candidates with edges, ordered so that successive ones touch the same items."""
         starts = np.asarray(self.f.starts)[:self.f.n_items + 1]
@@ -388,7 +393,8 @@ cdef class Swaps:
                     if at % 64 == 0:
                         pulse.beat(0)
                     candidate = order[at]
-                    self.f.expect(order[min(at + 2, order.shape[0] - 1)])
+                    self.expect(order[min(at + 12, order.shape[0] - 1)])
+                    self.f.expect(order[min(at + 4, order.shape[0] - 1)])
                     if self.chosen[candidate] or self.kinds[candidate] < 0:
                         continue
                     place = self.best_swap(candidate, cheapest)

@@ -174,7 +174,7 @@ def _cells(
     if len(cells) > 1:
         # Splitting leaves seams between its parts. Mending them saves a fifth of the visits.
         centres = kmeans.centres_of(geometry, rows, kmeans.labels_by_member(cells), len(cells))
-        mended = kmeans.members_by_label(kmeans.assign(geometry, rows, centres))
+        mended = kmeans.members_by_label(_nearest_centres(geometry, rows, centres))
         cells = [
             cell[part]
             for cell in mended
@@ -186,6 +186,15 @@ def _cells(
             )
         ]
     return cells, kmeans.centres_of(geometry, rows, kmeans.labels_by_member(cells), len(cells))
+
+
+def _nearest_centres(metric: Metric, rows: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """In int16, unless its rounding would blur the gaps between the centres."""
+    length = float(np.sqrt(squared_norms(centres).max()))
+    gaps = np.median(squared_norms(centres[1:] - centres[:-1]))  # successive cells are near
+    errors = _NARROW_ERROR * length * np.sqrt(squared_norms(rows).max())
+    narrow = 1e-20 < errors < 1e-3 * gaps
+    return Index.exhaustive(metric, centres, length * narrow).scores(rows, 1)[1][:, 0]
 
 
 def _tune(index: StoredIndex, k: int, recall: float, seed: int) -> Arrays:

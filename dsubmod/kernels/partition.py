@@ -110,7 +110,9 @@ class PartStore:
         for piece in group:
             heartbeat()
             part = self._read_piece(piece)
-            parts.append(part if keep is None else part.at(np.flatnonzero(keep(part))))
+            if keep is not None and not (kept := keep(part)).all():
+                part = part.at(np.flatnonzero(kept))
+            parts.append(part)
         return Part.join(parts)
 
     def pick(self, group: Iterable[Piece], items: np.ndarray) -> Part:
@@ -143,6 +145,8 @@ class PartStore:
 def contains(sorted_items: np.ndarray, items: np.ndarray) -> np.ndarray:
     if not len(sorted_items):
         return np.zeros(len(items), bool)
+    if sorted_items[-1] - sorted_items[0] < 256 * len(items):  # a table beats so many searches
+        return np.isin(items, sorted_items, kind="table")
     return sorted_items.take(np.searchsorted(sorted_items, items), mode="clip") == items
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsubmod.data import Rows
+from dsubmod.kernels.kmeans import members_by_label
 from dsubmod.kernels.partition import Group, Part, PartStore, Piece
 
 
@@ -64,10 +65,14 @@ class Pool:
         """The `count` highest-scoring of the items that `eligible` marks, ascending."""
         places = np.flatnonzero(eligible)
         if count < len(places):
-            places = np.sort(places[np.argsort(-self.scores[places], kind="stable")[:count]])
+            scores = self.scores[places]
+            last = np.partition(scores, -count)[-count] if count else np.inf
+            chosen = scores > last
+            chosen[np.flatnonzero(scores == last)[: count - chosen.sum()]] = True
+            places = places[chosen]
         return self.items[places]
 
     def by_neighbourhood(self, items: np.ndarray, size: int) -> list[np.ndarray]:
         """Positions in `items`, in ascending runs of at most `size` that lie near one another."""
-        order = np.argsort(self.groups[self.places(items)], kind="stable")
+        order = np.concatenate(members_by_label(self.groups[self.places(items)] + 1))
         return [np.sort(run) for run in np.array_split(order, max(1, -(-len(items) // size)))]
