@@ -10,7 +10,7 @@ import numpy as np
 
 from dsubmod.data import Rows
 from dsubmod.kernels.kmeans import members_by_label
-from dsubmod.kernels.partition import Group, Part, PartStore, Piece
+from dsubmod.kernels.partition import Group, Part, PartStore, Piece, batches
 
 
 class Nominees(NamedTuple):
@@ -73,6 +73,12 @@ class Pool:
         return self.items[places]
 
     def by_neighbourhood(self, items: np.ndarray, size: int) -> list[np.ndarray]:
-        """Positions in `items`, in ascending runs of at most `size` that lie near one another."""
-        order = np.concatenate(members_by_label(self.groups[self.places(items)] + 1))
-        return [np.sort(run) for run in np.array_split(order, max(1, -(-len(items) // size)))]
+        """Positions in `items`, as ascending runs: whole groups, joined up to `size` items.
+
+        Two runs that shared a group would overlap in space, and a search must then visit both.
+        """
+        homeless, *groups = members_by_label(self.groups[self.places(items)] + 1, 1)
+        parts = [*np.array_split(homeless, len(homeless) // size + 1), *groups]
+        parts = [part for part in parts if len(part)] or [homeless]
+        runs = batches(list(map(len, parts)), size)
+        return [np.sort(np.concatenate(parts[run.start : run.stop])) for run in runs]
