@@ -149,6 +149,7 @@ cdef class Greedy:
     cdef Py_ssize_t n_pool, n_picks, n_evaluations
     cdef Py_ssize_t n_threads, n_batched, pick_began  # n_evaluations after the last pick
     cdef int64_t batched[LARGEST_BATCH]
+    cdef Crew crew
     cdef readonly Py_ssize_t singular_item  # where the function had no finite gain, or -1
 
     def __init__(self, Objective objective not None, Limits limits not None, *, bint lazy,
@@ -170,6 +171,7 @@ cdef class Greedy:
         self.stamps, self.scores = np.full(n, -1, np.int64), np.full(n, INFINITY)
         self.bounds = Bounds(n, self.n_pool)
         self.n_threads = n_threads if objective.parallel_gains else 1
+        self.crew.objective = <PyObject *>objective
 
     cdef inline double score(self, Py_ssize_t item) except? -1e300 nogil:
         return self.record(item, self.objective.gain_of(item))
@@ -192,7 +194,7 @@ cdef class Greedy:
         cdef Py_ssize_t at, n_entries = 0, size = self.n_batched
         for at in range(size):
             n_entries += self.objective.entries_read(self.batched[at])
-        compute_together(Batch(<PyObject *>self.objective, &self.batched[0], &gains[0], size, 0),
+        compute_together(&self.crew, &self.batched[0], &gains[0], size,
                          min(self.n_threads, n_entries // ENTRIES_PER_THREAD))
         self.n_batched = 0
         for at in range(size):
@@ -392,5 +394,8 @@ cdef class Greedy:
     def run(self):
         """(picks, gains), in pick order. Check `singular_item` afterwards."""
         with nogil:
-            self.pick_all()
+            try:
+                self.pick_all()
+            finally:
+                dismiss(&self.crew)
         return np.array(self.picks[:self.n_picks]), np.array(self.gains[:self.n_picks])
