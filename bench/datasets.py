@@ -81,7 +81,7 @@ class Dataset:
         def build(path: Path) -> None:
             import dask.array as da
 
-            from dsubmod.data import write_ground_set
+            from dsubmod.stores.store import write_ground_set
 
             rows = da.map_blocks(
                 lambda block_info: self.make_rows(*block_info[None]["array-location"][0]),
@@ -112,7 +112,7 @@ class Dataset:
         """Read rows from the .npy file if there is one: the largest sets exist only in Zarr."""
         if (cache_folder() / f"{self.key}.npy").exists():
             return np.load(self.npy(), mmap_mode="r")[indices]
-        from dsubmod.data import open_ground_set
+        from dsubmod.sources import open_ground_set
 
         return open_ground_set(self.zarr()).take(indices)
 

@@ -7,7 +7,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dsubmod.data.ingestion import ingest as ingest
     from dsubmod.functions.base import SetFunction as SetFunction
     from dsubmod.functions.clustered import Clustered as Clustered
     from dsubmod.functions.disparity import DisparityMin as DisparityMin
@@ -33,6 +32,7 @@ if TYPE_CHECKING:
     from dsubmod.kernels.knn import knn_kernel as knn_kernel
     from dsubmod.scale import plan as plan
     from dsubmod.scale import select as select
+    from dsubmod.sources.ingestion import ingest as ingest
     from dsubmod.workflow import run_workflow as run_workflow
     from dsubmod.workflow import workflow_status as workflow_status
 
@@ -58,7 +58,7 @@ _EXPORTS: dict[str, str] = {
     "Selection": "functions.selection",
     "SetCover": "functions.features",
     "SetFunction": "functions.base",
-    "ingest": "data.ingestion",
+    "ingest": "sources.ingestion",
     "knn_kernel": "kernels.knn",
     "load_selection": "functions.selection",
     "plan": "scale",

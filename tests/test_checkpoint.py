@@ -10,9 +10,9 @@ import scipy.sparse
 from workflow_helpers import blobs
 
 import dsubmod
-from dsubmod.data import open_ground_set
 from dsubmod.runtime import count_tasks
 from dsubmod.scale.checkpoint import checkpoint_folder, fingerprint
+from dsubmod.sources import open_ground_set
 
 USER_CODE = """
 import numpy as np

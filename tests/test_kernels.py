@@ -10,8 +10,8 @@ import scipy.sparse
 from scipy.spatial.distance import cdist
 
 import dsubmod as ds
-from dsubmod.data import csr_from_neighbors
 from dsubmod.kernels import knn, nndescent
+from dsubmod.stores.kernel_store import csr_from_neighbors
 
 pytestmark = pytest.mark.timeout(1800)  # whichever test first uses pynndescent compiles it
 

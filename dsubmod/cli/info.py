@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from dsubmod.data.inspection import inspect_path
+    from dsubmod.sources.inspection import inspect_path
 
     with without_column_warnings():
         facts = inspect_path(args.path, args.verify, args.progress)

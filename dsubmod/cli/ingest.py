@@ -60,7 +60,7 @@ def reading_options(args: argparse.Namespace) -> dict[str, Any]:
 @contextmanager
 def without_column_warnings() -> Iterator[None]:
     """The commands print every note, so the same text as a warning would be noise."""
-    from dsubmod.data.readers.options import ColumnWarning
+    from dsubmod.sources.readers.options import ColumnWarning
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ColumnWarning)
@@ -76,7 +76,7 @@ def _print_notes(notes: Sequence[str]) -> None:
 
 def open_input(path: str | Sequence[str], args: argparse.Namespace, name: str = "data") -> Any:
     """Open a command's data by the reading flags, and say which columns were used."""
-    from dsubmod.data import open_ground_set
+    from dsubmod.sources import open_ground_set
 
     with without_column_warnings():
         ground = open_ground_set(path, name, **reading_options(args))
@@ -85,7 +85,7 @@ def open_input(path: str | Sequence[str], args: argparse.Namespace, name: str = 
 
 
 def run(args: argparse.Namespace) -> None:
-    from dsubmod.data.ingestion import ingest
+    from dsubmod.sources.ingestion import ingest
 
     with without_column_warnings():
         result = ingest(

@@ -47,8 +47,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from dsubmod.data import storage
-    from dsubmod.data.manifest import find_manifest
+    from dsubmod.runtime import storage
+    from dsubmod.stores.manifest import find_manifest
 
     started = time.perf_counter()
     flags.check_cluster_flags(args)

@@ -76,7 +76,7 @@ def item_options(args: argparse.Namespace, ground: Any, n_items: int) -> dict[st
     """Return `costs`, `initial` and `exclude` as arrays, or None where not given."""
     import numpy as np
 
-    from dsubmod.data import resolve_items
+    from dsubmod.sources import resolve_items
 
     def resolve(spec: str, name: str) -> Any:
         is_list = re.fullmatch(r"-?\d+(,\s*-?\d+)*", spec)

@@ -131,7 +131,7 @@ def select_and_save(args: argparse.Namespace) -> Selection | None:
 
 
 def _check_outputs(args: argparse.Namespace) -> None:
-    from dsubmod.data import check_output
+    from dsubmod.stores.outputs import check_output
 
     if args.output is not None:
         check_output(args.output, args.overwrite)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.data import Rows, open_ground_set, open_kernel
 from dsubmod.functions.clustered import Clustered
 from dsubmod.functions.facility_location import FacilityLocation
 from dsubmod.functions.scope import Scope
@@ -15,6 +14,9 @@ from dsubmod.functions.values import numbers
 from dsubmod.kernels.checks import check_choice, check_count
 from dsubmod.kernels.dense import dense_kernel
 from dsubmod.kernels.metric import METRICS, Metric, unit_rows
+from dsubmod.sources import open_ground_set
+from dsubmod.stores import Rows
+from dsubmod.stores.kernel_store import open_kernel
 
 Arguments = dict[str, Any]
 

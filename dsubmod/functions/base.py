@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 
 from dsubmod import core
-from dsubmod.data import GroundSet, resolve_items
 from dsubmod.functions.problem import Problem, make_problem
 from dsubmod.functions.scope import Coverage, Scope, Value
 from dsubmod.functions.selection import Selection
@@ -22,6 +21,8 @@ from dsubmod.functions.solve import Outcome, solve, with_shares
 from dsubmod.kernels.checks import check_count
 from dsubmod.kernels.dense import require_memory
 from dsubmod.runtime import progress_bar
+from dsubmod.sources import resolve_items
+from dsubmod.stores import GroundSet
 
 if TYPE_CHECKING:
     from dsubmod.functions.similarity import Similarity, Vectors

@@ -123,7 +123,7 @@ def build_function(name: str, data: Any, **parameters: Any) -> SetFunction:
 
     `clusters` or `n_clusters` wraps it in ``Clustered``; `quality` then adds a ``Modular`` term.
     """
-    from dsubmod.data import open_ground_set
+    from dsubmod.sources import open_ground_set
 
     family = check_function(name, parameters)
     given = {key: value for key, value in parameters.items() if value is not None}
@@ -180,8 +180,8 @@ def _read_concepts(spec: Any, name: str) -> Any:
 def _load_vector(url: str, name: str) -> Any:
     import numpy as np
 
-    from dsubmod.data import storage
-    from dsubmod.data.opening import existing_url
+    from dsubmod.runtime import storage
+    from dsubmod.sources.opening import existing_url
 
     url = existing_url(url, name)
     try:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from dsubmod import core
-from dsubmod.data import GroundSet
 from dsubmod.functions.base import Cost, SetFunction, distinct
 from dsubmod.functions.mixture import Composite
 from dsubmod.functions.scope import ClusterScope, Coverage, Scope
@@ -16,6 +15,7 @@ from dsubmod.functions.similarity import Vectors
 from dsubmod.functions.values import as_input, label_codes
 from dsubmod.kernels.checks import check_count, check_seed
 from dsubmod.kernels.kmeans import labels_by_member
+from dsubmod.stores import GroundSet
 
 _MOST_CLUSTERS = 1 << 24  # labels travel as float32
 

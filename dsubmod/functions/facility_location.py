@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from dsubmod import core
-from dsubmod.data import GroundSet
 from dsubmod.functions.base import Cost, distinct
 from dsubmod.functions.kernel_function import KernelFunction
 from dsubmod.functions.reference import make_reference
@@ -16,6 +15,7 @@ from dsubmod.functions.scope import Coverage, Edges, Link, Scope, Terms
 from dsubmod.functions.similarity import make_similarity
 from dsubmod.functions.values import as_input, numbers
 from dsubmod.kernels.checks import check_number
+from dsubmod.stores import GroundSet
 
 
 class FacilityLocation(KernelFunction):

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from dsubmod.data import GroundSet
 from dsubmod.functions.base import Compiled, Cost, distinct, lazy
 from dsubmod.functions.reference import Reference
 from dsubmod.functions.similarity import Similarity, Vectors
+from dsubmod.stores import GroundSet
 
 
 class KernelFunction(Compiled):

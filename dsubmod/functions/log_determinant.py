@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from dsubmod import core
-from dsubmod.data import open_ground_set
 from dsubmod.functions.base import Cost
 from dsubmod.functions.kernel_function import KernelFunction
 from dsubmod.functions.reference import Reference, make_reference
@@ -17,6 +16,7 @@ from dsubmod.functions.similarity import Table, Vectors, make_similarity
 from dsubmod.functions.solve import SINGULAR
 from dsubmod.kernels.checks import check_number
 from dsubmod.kernels.dense import dense_kernel, is_symmetric
+from dsubmod.sources import open_ground_set
 
 
 class LogDeterminant(KernelFunction):

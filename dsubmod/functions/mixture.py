@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from dsubmod import core
-from dsubmod.data import GroundSet
 from dsubmod.functions.base import Compiled, Cost, SetFunction, as_function, distinct
 from dsubmod.functions.scope import Coverage, Scope
 from dsubmod.functions.similarity import Similarity, Vectors
 from dsubmod.kernels.checks import check_number
+from dsubmod.stores import GroundSet
 
 
 class Composite(Compiled):

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from dsubmod import core
-from dsubmod.data import GroundSet, open_ground_set
 from dsubmod.functions.base import Compiled, Cost
 from dsubmod.functions.scope import Scope
 from dsubmod.functions.values import as_input, numbers
+from dsubmod.sources import open_ground_set
+from dsubmod.stores import GroundSet
 
 
 class Modular(Compiled):

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dsubmod import core
-from dsubmod.data import resolve_items, union
 from dsubmod.functions.quotas import Quotas, make_quotas
 from dsubmod.functions.values import numbers
 from dsubmod.kernels.checks import check_choice, check_count, check_number, check_seed
+from dsubmod.sources import resolve_items, union
 
 if TYPE_CHECKING:
     from dsubmod.functions.base import SetFunction

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from dsubmod import core
-from dsubmod.data import GroundSet, open_ground_set
 from dsubmod.functions.base import Compiled, Cost
 from dsubmod.functions.features import CONCAVE, apply_concave
 from dsubmod.functions.reference import make_reference
@@ -15,6 +14,8 @@ from dsubmod.functions.scope import Scope
 from dsubmod.functions.similarity import Similarity, Vectors
 from dsubmod.kernels.checks import check_choice, check_number
 from dsubmod.kernels.metric import check_metric
+from dsubmod.sources import open_ground_set
+from dsubmod.stores import GroundSet
 
 
 class QueryFunction(Compiled):

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.data import GroundSet
 from dsubmod.functions.values import label_codes
 from dsubmod.kernels.checks import check_choice, check_count
+from dsubmod.stores import GroundSet
 
 
 @dataclass(frozen=True, eq=False)

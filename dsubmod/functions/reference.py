@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.data import GroundSet, Rows, open_ground_set
 from dsubmod.functions.base import Cost, Node
 from dsubmod.functions.scope import Scope
 from dsubmod.functions.similarity import Vectors
 from dsubmod.functions.values import is_empty
 from dsubmod.kernels.dense import dense_kernel
+from dsubmod.sources import open_ground_set
+from dsubmod.stores import GroundSet, Rows
 
 
 def make_reference(

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from dsubmod.data import GroundSet, Rows
 from dsubmod.kernels.kmeans import members_by_label
+from dsubmod.stores import GroundSet, Rows
 
 if TYPE_CHECKING:
     from numpy.typing import DTypeLike

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.data.arrays import dense_block
-from dsubmod.data.manifest import new_manifest
-from dsubmod.data.opening import existing_url
-from dsubmod.data.outputs import Table, check_output, read_picks, write_picks
-from dsubmod.data.storage import PathLike
+from dsubmod.runtime.storage import PathLike
+from dsubmod.sources.arrays import dense_block
+from dsubmod.sources.opening import existing_url
+from dsubmod.stores.manifest import new_manifest
+from dsubmod.stores.outputs import Table, check_output, read_picks, write_picks
 
 _SHOWN_PICKS = 10
 

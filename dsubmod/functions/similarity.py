@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 
 from dsubmod import core
-from dsubmod.data import GroundSet, Rows, open_ground_set, open_kernel
-from dsubmod.data.ground import finite_rows
 from dsubmod.functions.base import Cost, Node, lazy
 from dsubmod.functions.scope import Edges, Scope
 from dsubmod.kernels.checks import check_count
@@ -20,6 +18,10 @@ from dsubmod.kernels.dense import candidate_columns, dense_kernel, is_symmetric
 from dsubmod.kernels.metric import Metric, check_metric
 from dsubmod.kernels.search import Index
 from dsubmod.runtime import in_threads
+from dsubmod.sources import open_ground_set
+from dsubmod.stores import GroundSet, Rows
+from dsubmod.stores.ground import finite_rows
+from dsubmod.stores.kernel_store import open_kernel
 
 _BLOCK_ENTRIES = 1 << 23
 _FLOPS = 6e10  # of one core's products; only plans depend on it, so it is fixed, not measured
@@ -399,8 +401,8 @@ class Neighbors(Table):
             self.matrix = self._build(**options)
 
     def _build(self, **options: Any) -> Any:
-        from dsubmod.data import csr_from_neighbors
         from dsubmod.kernels.knn import knn_kernel
+        from dsubmod.stores.kernel_store import csr_from_neighbors
 
         vectors, k = self.vectors, min(self.n_neighbors, self.n_items)
         if not self.separate:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.data import GroundSet, open_ground_set
+from dsubmod.sources import open_ground_set
+from dsubmod.stores import GroundSet
 
 
 def per_item(name: str, values: Any, ground: GroundSet | None, count: int | None) -> np.ndarray:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.data import GroundSet, Rows
 from dsubmod.kernels import kmeans
 from dsubmod.kernels.metric import Metric
 from dsubmod.kernels.partition import (
@@ -19,6 +18,7 @@ from dsubmod.kernels.partition import (
     survey,
 )
 from dsubmod.runtime import Arrays, Runner, Scratch
+from dsubmod.stores import GroundSet, Rows
 
 
 def cluster(

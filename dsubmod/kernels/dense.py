@@ -7,10 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from dsubmod.core import PANEL, _products
-from dsubmod.data import Rows
-from dsubmod.data.ground import finite_rows
 from dsubmod.kernels.metric import Metric, squared_norms
 from dsubmod.runtime import available_memory, format_bytes, heartbeat, in_threads
+from dsubmod.stores import Rows
+from dsubmod.stores.ground import finite_rows
 
 Advance = Callable[[int], object]
 _BLOCK_ROWS = 256

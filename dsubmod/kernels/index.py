@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsubmod.data import Rows
 from dsubmod.kernels import kmeans
 from dsubmod.kernels.metric import Metric, squared_norms
 from dsubmod.kernels.search import Index, Originals, make_shard
 from dsubmod.runtime import Arrays, Runner, Scratch
+from dsubmod.stores import Rows
 
 Fetch = Callable[[], tuple[np.ndarray, Rows]]  # reads labels and unprepared rows, on a worker
 

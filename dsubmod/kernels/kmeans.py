@@ -7,10 +7,10 @@ import math
 import numpy as np
 
 from dsubmod.core import _products
-from dsubmod.data import Rows
 from dsubmod.kernels.dense import dense_kernel
 from dsubmod.kernels.metric import Metric, unit_rows
 from dsubmod.kernels.search import nearest
+from dsubmod.stores import Rows
 
 SAMPLE_PER_CENTRE = 64
 _SKETCH_WIDTH = 256

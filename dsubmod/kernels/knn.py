@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.data import GroundSet, KernelWriter, Rows, csr_from_neighbors, open_ground_set
 from dsubmod.kernels import kmeans, nndescent
 from dsubmod.kernels.checks import check_choice, check_count, check_number, check_seed
 from dsubmod.kernels.dense import require_memory
@@ -29,6 +28,9 @@ from dsubmod.kernels.partition import (
 )
 from dsubmod.kernels.search import Index
 from dsubmod.runtime import Arrays, Runner, in_threads
+from dsubmod.sources import open_ground_set
+from dsubmod.stores import GroundSet, Rows
+from dsubmod.stores.kernel_store import KernelWriter, csr_from_neighbors
 
 METHODS = ("auto", "exact", "blocked", "nndescent")
 _DIRECT_PRODUCTS = 2e10  # multiply-adds: so few are done sooner than a plan could be made

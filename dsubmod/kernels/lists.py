@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsubmod.data import Rows
 from dsubmod.kernels.metric import Metric
 from dsubmod.kernels.partition import contains
 from dsubmod.kernels.search import near_copies
 from dsubmod.runtime import Scratch
+from dsubmod.stores import Rows
 
 
 class Lists(NamedTuple):

@@ -9,8 +9,8 @@ import numpy as np
 
 from dsubmod import core
 from dsubmod.core import _products
-from dsubmod.data import GroundSet, Rows
 from dsubmod.kernels.checks import check_choice, check_number
+from dsubmod.stores import GroundSet, Rows
 
 METRICS = ("cosine", "euclidean", "dot")
 _LARGEST_SQUARED_NORM = 1e36  # a few of these still add up within float32

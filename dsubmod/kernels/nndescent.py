@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dsubmod.data import GroundSet, Rows
 from dsubmod.kernels import kmeans
 from dsubmod.kernels.dense import dense_kernel
 from dsubmod.kernels.lists import (
@@ -32,6 +31,7 @@ from dsubmod.kernels.partition import (
     survey,
 )
 from dsubmod.runtime import Arrays, Runner, heartbeat
+from dsubmod.stores import GroundSet, Rows
 
 # pynndescent's names, and SciPy's for the same distance, which serves as the judge of recall.
 FURTHER_METRICS = {

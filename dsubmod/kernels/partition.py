@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsubmod.data import GroundSet, Rows
-from dsubmod.data.ground import stack_rows
 from dsubmod.kernels import kmeans
 from dsubmod.kernels.metric import Metric
 from dsubmod.kernels.search import nearest
 from dsubmod.runtime import Arrays, Runner, Scratch, heartbeat
+from dsubmod.stores import GroundSet, Rows
+from dsubmod.stores.ground import stack_rows
 
 Sources = Mapping[int, GroundSet]  # inputs with the same items, by slot
 BLOCK_BYTES = 64 << 20  # of input that one task reads, at least

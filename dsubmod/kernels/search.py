@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dsubmod.core import PANEL, _products
-from dsubmod.data import Rows
 from dsubmod.kernels.dense import pack, padded
 from dsubmod.kernels.metric import Metric, squared_norms
 from dsubmod.runtime import Arrays, heartbeat
+from dsubmod.stores import Rows
 
 
 def make_shard(

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsubmod.data import GroundSet, Rows
-from dsubmod.data.ground import as_column, as_text
 from dsubmod.functions.by_name import read_values
 from dsubmod.functions.values import per_item
 from dsubmod.kernels.metric import Metric, squared_norms
 from dsubmod.kernels.search import Index
+from dsubmod.stores import GroundSet, Rows
+from dsubmod.stores.ground import as_column, as_text
 
 N_MAPPED_ITEMS = 6_000
 N_MAPPED_PICKS = 300

@@ -10,14 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import dsubmod
-from dsubmod.data import GroundSet, resolve_items, storage
-from dsubmod.data.ground import as_text, check_range
 from dsubmod.functions.base import SetFunction
 from dsubmod.functions.selection import Selection, load_selection
 from dsubmod.functions.values import numbers
 from dsubmod.kernels.metric import Metric
 from dsubmod.report import findings, plots
 from dsubmod.report.baseline import Baseline
+from dsubmod.runtime import storage
+from dsubmod.sources import resolve_items
+from dsubmod.stores import GroundSet
+from dsubmod.stores.ground import as_text, check_range
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from dsubmod import __version__
-from dsubmod.data import GroundSet
 from dsubmod.runtime.locations import absolute
+from dsubmod.stores import GroundSet
 
 # Part of the folder's name, so a checkpoint in any other format is never opened.
 FORMAT_VERSION = 1

@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dsubmod.data import GroundSet, Rows
 from dsubmod.functions.base import Node, SetFunction, distinct
 from dsubmod.functions.scope import Coverage, Link, Scope, Slot
 from dsubmod.functions.similarity import Similarity, Table, Vectors
 from dsubmod.kernels.partition import Group, Part, PartStore, Sources, read_sample
+from dsubmod.stores import GroundSet, Rows
 
 
 @dataclass

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.data import GroundSet
 from dsubmod.functions.base import SetFunction, as_function
 from dsubmod.functions.facility_location import FacilityLocation
 from dsubmod.functions.problem import Problem, make_problem
@@ -25,6 +24,7 @@ from dsubmod.scale.merge import Merger
 from dsubmod.scale.nominate import nominate
 from dsubmod.scale.planning import Plan, Sizes, exact_plan, is_small, partitioned_plan
 from dsubmod.scale.separable import ClusterMerger
+from dsubmod.stores import GroundSet
 
 STRATEGIES = ("auto", "exact", "partitioned")
 Partition = str | np.ndarray | GroundSet

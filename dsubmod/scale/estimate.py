@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.data import union
 from dsubmod.functions.base import as_function
 from dsubmod.functions.scope import Scope
 from dsubmod.kernels.partition import Part, PartStore, gather
 from dsubmod.runtime import Runner
 from dsubmod.scale.context import Context, Detached, Samples, Side, TaskScope
 from dsubmod.scale.pool import Batch
+from dsubmod.sources import union
 
 _EXACT_PRODUCTS = 2e10
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsubmod.data import GroundSet, open_ground_set
 from dsubmod.functions.base import SetFunction
 from dsubmod.functions.problem import Problem
 from dsubmod.functions.similarity import Table, Vectors
@@ -30,6 +29,8 @@ from dsubmod.kernels.partition import (
 from dsubmod.runtime import Runner, Scratch
 from dsubmod.scale.context import Context, Detached, Side, needs_mean, slot_of
 from dsubmod.scale.planning import SAMPLE_ROWS, Sizes, linked_coverages
+from dsubmod.sources import open_ground_set
+from dsubmod.stores import GroundSet
 
 COST, GROUP, STATE = range(3)  # the columns of the options input
 FREE, EXCLUDED, HELD = range(3)

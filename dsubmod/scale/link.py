@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsubmod.data import Rows
 from dsubmod.functions.scope import Coverage, Edges, Link, Scope, Terms
 from dsubmod.functions.similarity import Vectors
 from dsubmod.kernels import kmeans
@@ -34,6 +33,7 @@ from dsubmod.scale.context import Context, Side, slot_of
 from dsubmod.scale.layout import Layout
 from dsubmod.scale.planning import linked_coverages
 from dsubmod.scale.pool import Pool
+from dsubmod.stores import Rows
 
 OPTIMISM = 0.6
 HELD_RECALL = 0.97

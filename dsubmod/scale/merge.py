@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dsubmod import core
-from dsubmod.data import union
 from dsubmod.functions.facility_location import best_similarities
 from dsubmod.functions.problem import Problem
 from dsubmod.functions.scope import Edges
@@ -36,6 +35,7 @@ from dsubmod.scale.link import Sampling, StoredLink
 from dsubmod.scale.nominate import essentials
 from dsubmod.scale.planning import SAMPLE_ROWS, Level, linked_coverages
 from dsubmod.scale.pool import Batch, Pool
+from dsubmod.sources import union
 
 SWAP_PASSES = 3
 _MEASURED_ITEMS = 30_000

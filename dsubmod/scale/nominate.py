@@ -10,7 +10,6 @@ from itertools import pairwise
 import numpy as np
 
 from dsubmod import core
-from dsubmod.data import union
 from dsubmod.functions.problem import MIN_SCORES, Problem
 from dsubmod.kernels.partition import Group, Piece, batches, gather
 from dsubmod.runtime import Arrays
@@ -18,6 +17,7 @@ from dsubmod.scale.clusters import Orders, nominate_group
 from dsubmod.scale.layout import Layout
 from dsubmod.scale.planning import CANDIDATES_PER_PICK
 from dsubmod.scale.pool import Batch, Nominees, Pool
+from dsubmod.sources import union
 
 
 def nominate(layout: Layout, problem: Problem, n_picks: int, name: str) -> Pool:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsubmod.data import Rows
 from dsubmod.kernels.kmeans import members_by_label
 from dsubmod.kernels.partition import Group, Part, PartStore, Piece, batches
+from dsubmod.stores import Rows
 
 
 class Nominees(NamedTuple):

@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dsubmod import core
-from dsubmod.data import GroundSet, Rows
 from dsubmod.functions.base import Node, SetFunction
 from dsubmod.functions.problem import Problem
 from dsubmod.functions.solve import (
@@ -34,6 +33,7 @@ from dsubmod.scale.clusters import FINITE
 from dsubmod.scale.context import Context, Samples, TaskScope, slot_of
 from dsubmod.scale.layout import Layout
 from dsubmod.scale.planning import SAMPLE_ROWS, fits_one_task
+from dsubmod.stores import GroundSet, Rows
 
 # Solves a function of one cluster approximately: (function, problem, count, name).
 Approximate = Callable[[SetFunction, Problem, int, str], Outcome]

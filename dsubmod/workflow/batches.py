@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.data import GroundSet
-from dsubmod.data.arrays import dense_block
-from dsubmod.data.ground import as_text
 from dsubmod.functions.selection import Selection
 from dsubmod.runtime import DamagedFileError
+from dsubmod.sources.arrays import dense_block
+from dsubmod.stores import GroundSet
+from dsubmod.stores.ground import as_text
 from dsubmod.workflow import selections
 from dsubmod.workflow.config import SelectionSpec
 from dsubmod.workflow.folder import Record

@@ -9,9 +9,9 @@ from fnmatch import fnmatchcase
 from glob import escape
 from typing import Any
 
-from dsubmod.data.outputs import output_format
 from dsubmod.functions.by_name import PARAMETERS, check_function
 from dsubmod.runtime.locations import absolute, is_remote
+from dsubmod.stores.outputs import output_format
 from dsubmod.workflow import schema
 from dsubmod.workflow.schema import Kind, check_table
 

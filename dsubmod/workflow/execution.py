@@ -8,9 +8,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from dsubmod.data import storage
 from dsubmod.functions.by_name import read_values
-from dsubmod.runtime import DamagedFileError
+from dsubmod.runtime import DamagedFileError, storage
 from dsubmod.workflow import selections
 from dsubmod.workflow.backends import check_cluster, describe_cluster
 from dsubmod.workflow.batches import batch_steps, read_history

@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.data import storage
-from dsubmod.data.manifest import to_json
-from dsubmod.runtime import DamagedFileError
+from dsubmod.runtime import DamagedFileError, storage
+from dsubmod.stores.manifest import to_json
 
 logger = logging.getLogger("dsubmod.workflow")
 

@@ -7,12 +7,14 @@ from contextlib import suppress
 from typing import Any
 
 import dsubmod
-from dsubmod.data import GroundSet, open_ground_set, storage
-from dsubmod.data.manifest import find_manifest
-from dsubmod.data.opening import open_array
-from dsubmod.data.readers.options import ReaderOptions
-from dsubmod.data.readers.sources import find_files
+from dsubmod.runtime import storage
 from dsubmod.scale.checkpoint import fingerprint
+from dsubmod.sources import open_ground_set
+from dsubmod.sources.opening import open_array
+from dsubmod.sources.readers.options import ReaderOptions
+from dsubmod.sources.readers.sources import find_files
+from dsubmod.stores import GroundSet
+from dsubmod.stores.manifest import find_manifest
 from dsubmod.workflow.config import Workflow
 from dsubmod.workflow.folder import remove_partial_files
 from dsubmod.workflow.steps import Details, Run, Step

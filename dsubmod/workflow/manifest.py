@@ -11,9 +11,8 @@ from importlib import metadata
 from typing import Any
 
 from dsubmod import __version__
-from dsubmod.data import storage
-from dsubmod.data.manifest import to_json
-from dsubmod.runtime import DamagedFileError
+from dsubmod.runtime import DamagedFileError, storage
+from dsubmod.stores.manifest import to_json
 from dsubmod.workflow.config import Source, Workflow, load_workflow
 from dsubmod.workflow.folder import RunFolder
 

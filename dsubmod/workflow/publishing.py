@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
-from dsubmod.data import storage
 from dsubmod.functions.by_name import read_values
 from dsubmod.functions.selection import Selection
+from dsubmod.runtime import storage
 from dsubmod.scale.checkpoint import fingerprint
 from dsubmod.workflow.config import BATCH_FIELD, File, SelectionSpec
 from dsubmod.workflow.folder import remove_partial_files

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 import dsubmod
-from dsubmod.data import resolve_items
 from dsubmod.functions.by_name import build_function, read_values
 from dsubmod.functions.selection import Selection
 from dsubmod.runtime import count_tasks
 from dsubmod.scale.checkpoint import fingerprint
+from dsubmod.sources import resolve_items
 from dsubmod.workflow.config import Earlier, File, SelectionSpec
 from dsubmod.workflow.folder import Record
 from dsubmod.workflow.publishing import publishing_steps

@@ -7,8 +7,9 @@ from contextlib import ExitStack
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from dsubmod.data import GroundSet, storage
 from dsubmod.functions.selection import Selection
+from dsubmod.runtime import storage
+from dsubmod.stores import GroundSet
 from dsubmod.workflow.backends import describe_cluster, open_cluster
 from dsubmod.workflow.config import Workflow
 from dsubmod.workflow.folder import RunFolder

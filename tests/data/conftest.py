@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dsubmod.data import chunks
+from dsubmod.stores import chunks
 
 
 @pytest.fixture

@@ -14,9 +14,10 @@ import pytest
 import scipy.sparse as sp
 import zarr
 
-from dsubmod.data import open_ground_set, write_ground_set
-from dsubmod.data.readers.options import ColumnWarning
 from dsubmod.runtime import Runner
+from dsubmod.sources import open_ground_set
+from dsubmod.sources.readers.options import ColumnWarning
+from dsubmod.stores.store import write_ground_set
 
 pytestmark = pytest.mark.usefixtures("small_chunks")
 
@@ -216,7 +217,7 @@ def test_a_doubtful_feature_of_a_frame_is_not_taken_silently():
 
 def test_npy_and_our_store_need_no_heavy_import(rows, tmp_path):
     script = (
-        "import sys; from dsubmod.data import open_ground_set\n"
+        "import sys; from dsubmod.sources import open_ground_set\n"
         "for path in sys.argv[1:]: open_ground_set(path).read(0, 9)\n"
         "print({'zarr', 'scipy', 'pyarrow', 'pandas', 'fsspec', 'dask'} & set(sys.modules))"
     )

@@ -20,9 +20,9 @@ import zarr
 
 import dsubmod as ds
 from dsubmod.cli.main import main
-from dsubmod.data import open_ground_set
-from dsubmod.data.store import GroundSetWriter
 from dsubmod.runtime import Runner
+from dsubmod.sources import open_ground_set
+from dsubmod.stores.store import GroundSetWriter
 
 pytestmark = pytest.mark.usefixtures("small_chunks")
 
@@ -224,8 +224,8 @@ def test_one_writer_at_a_time(shards, tmp_path):
 KILL_AT_EVERY_STEP = """
 import itertools, os, shutil, sys
 import pandas, pyarrow.parquet
-import dsubmod as ds, dsubmod.data.ingestion
-from dsubmod.data import chunks
+import dsubmod as ds, dsubmod.sources.ingestion
+from dsubmod.stores import chunks
 chunks.CHUNK_BYTES = 64
 for step in itertools.count():
     store = f"killed-{step}/set.zarr"
@@ -289,7 +289,8 @@ def test_converted_files_live_as_long_as_the_ground_set(shards, table, temporary
 
 
 def test_what_a_killed_process_converted_is_removed_later(shards, table, temporary):
-    script = "import os, sys, dsubmod.data as d; g = d.open_ground_set(sys.argv[1]); g.read(0, 1)"
+    script = "import os, sys, dsubmod.sources as s; g = s.open_ground_set(sys.argv[1])"
+    script += "; g.read(0, 1)"
     subprocess.run([sys.executable, "-c", f"{script}; os._exit(0)", shards], check=True)
     [abandoned] = temporary.iterdir()
     grounds = [open_ground_set(shards) for _ in range(2)]

@@ -11,9 +11,9 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from dsubmod.data import open_ground_set
-from dsubmod.data.readers import text as text_reader
-from dsubmod.data.readers.options import ColumnWarning
+from dsubmod.sources import open_ground_set
+from dsubmod.sources.readers import text as text_reader
+from dsubmod.sources.readers.options import ColumnWarning
 
 pytestmark = pytest.mark.usefixtures("small_chunks")
 

@@ -11,7 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dsubmod as ds
-from dsubmod.data import open_ground_set, outputs, resolve_items
+from dsubmod.sources import open_ground_set, resolve_items
+from dsubmod.stores import outputs
 
 EXTENSIONS = ["csv", "tsv", "jsonl", "parquet", "npy"]
 IDS = ["007", "1e5", "=1+1", "'=x", "-3", "@a", "a;=b", 'say "hi",\r\nthen', " é ", "NA", "<b>"]

@@ -12,15 +12,11 @@ import zarr
 
 import dsubmod as ds
 from dsubmod.cli.main import main
-from dsubmod.data import (
-    KernelWriter,
-    csr_from_neighbors,
-    open_ground_set,
-    open_kernel,
-    write_ground_set,
-)
 from dsubmod.runtime import Runner
 from dsubmod.scale.checkpoint import checkpoint_folder
+from dsubmod.sources import open_ground_set
+from dsubmod.stores.kernel_store import KernelWriter, csr_from_neighbors, open_kernel
+from dsubmod.stores.store import write_ground_set
 
 pytestmark = pytest.mark.usefixtures("small_chunks")
 FIXTURES = Path(__file__).parent / "fixtures"

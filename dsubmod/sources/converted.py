@@ -14,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.data import storage
-from dsubmod.data.conversion import convert, first_layout, no_rows_error
-from dsubmod.data.ground import GroundSet, Rows, digest
-from dsubmod.data.manifest import find_manifest
-from dsubmod.data.readers.options import ReaderOptions
-from dsubmod.data.readers.pieces import Remarks
-from dsubmod.data.readers.sources import count_rows, find_files
-from dsubmod.data.store import GroundSetWriter, StoredGround
+from dsubmod.runtime import storage
+from dsubmod.sources.conversion import convert, first_layout, no_rows_error
+from dsubmod.sources.readers.options import ReaderOptions
+from dsubmod.sources.readers.pieces import Remarks
+from dsubmod.sources.readers.sources import count_rows, find_files
+from dsubmod.stores.ground import GroundSet, Rows, digest
+from dsubmod.stores.manifest import find_manifest
+from dsubmod.stores.store import GroundSetWriter, StoredGround
 
 _PREFIX = "dsubmod-converted-"
 

@@ -13,8 +13,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dsubmod.data.readers import layout, spelling
-from dsubmod.data.readers.cells import (
+from dsubmod.sources.readers import layout, spelling
+from dsubmod.sources.readers.cells import (
     is_list,
     is_real,
     is_text,
@@ -22,7 +22,7 @@ from dsubmod.data.readers.cells import (
     parse_numbers,
     plain_array,
 )
-from dsubmod.data.readers.pieces import Piece
+from dsubmod.sources.readers.pieces import Piece
 
 # What a stretch of a column needs. GAPS: some cells are missing. HUGE: whole numbers that
 # float64 would round. WORDS: cells such as "NA", which are missing only among numbers.

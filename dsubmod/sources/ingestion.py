@@ -7,15 +7,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dsubmod.data import storage
-from dsubmod.data.conversion import Source, convert, label
-from dsubmod.data.ground import GroundSet
-from dsubmod.data.opening import is_paths, open_ground_set
-from dsubmod.data.readers.options import ReaderOptions
-from dsubmod.data.readers.pieces import Remarks
-from dsubmod.data.readers.sources import find_files
-from dsubmod.data.store import GroundSetWriter
-from dsubmod.runtime import heartbeat, in_threads
+from dsubmod.runtime import heartbeat, in_threads, storage
+from dsubmod.sources.conversion import Source, convert, label
+from dsubmod.sources.opening import is_paths, open_ground_set
+from dsubmod.sources.readers.options import ReaderOptions
+from dsubmod.sources.readers.pieces import Remarks
+from dsubmod.sources.readers.sources import find_files
+from dsubmod.stores.ground import GroundSet
+from dsubmod.stores.store import GroundSetWriter
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
-from dsubmod.data.ground import list_names
-from dsubmod.data.readers import spelling
-from dsubmod.data.readers.options import ReaderOptions
-from dsubmod.data.readers.pieces import Remarks
+from dsubmod.sources.readers import spelling
+from dsubmod.sources.readers.options import ReaderOptions
+from dsubmod.sources.readers.pieces import Remarks
+from dsubmod.stores.ground import list_names
 
 # What a column holds, judged by its first rows.
 VECTOR, WHOLE_VECTOR = "vector", "whole vector"

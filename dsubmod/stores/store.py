@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.data import storage
-from dsubmod.data.arrays import dense_block, item_values
-from dsubmod.data.chunks import Appender, ChunkedArray, rows_per_chunk
-from dsubmod.data.ground import GroundSet, Rows, as_text, digest
-from dsubmod.data.manifest import (
+from dsubmod.runtime import storage
+from dsubmod.sources.arrays import dense_block, item_values
+from dsubmod.stores.chunks import Appender, ChunkedArray, rows_per_chunk
+from dsubmod.stores.ground import GroundSet, Rows, as_text, digest
+from dsubmod.stores.manifest import (
     Draft,
     Manifest,
     check_manifest,
@@ -221,7 +221,7 @@ def write_ground_set(
     overwrite: bool = False,
 ) -> None:
     """Store `data`, block by block, with its own ids and columns and those given."""
-    from dsubmod.data.opening import open_ground_set
+    from dsubmod.sources.opening import open_ground_set
 
     ground = open_ground_set(data)
     check_width(ground.n_features, ground.name)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from dsubmod.data import storage
-from dsubmod.data.arrays import (
+from dsubmod.runtime import storage
+from dsubmod.sources.arrays import (
     DaskGround,
     MemoryGround,
     NpyGround,
@@ -17,9 +17,9 @@ from dsubmod.data.arrays import (
     is_sparse,
     load_sparse_npz,
 )
-from dsubmod.data.ground import GroundSet
-from dsubmod.data.manifest import find_manifest
-from dsubmod.data.store import StoredGround
+from dsubmod.stores.ground import GroundSet
+from dsubmod.stores.manifest import find_manifest
+from dsubmod.stores.store import StoredGround
 
 
 def open_ground_set(data: Any, name: str = "data", **options: Any) -> GroundSet:
@@ -36,10 +36,10 @@ def open_ground_set(data: Any, name: str = "data", **options: Any) -> GroundSet:
             raise ValueError(f"{flag} applies to tables, and {name} is an array; leave it out")
         return ground
     if is_paths(data):
-        from dsubmod.data.converted import ConvertedGround
+        from dsubmod.sources.converted import ConvertedGround
 
         return ConvertedGround(data, name, options)
-    from dsubmod.data.frames import frame_ground
+    from dsubmod.sources.frames import frame_ground
 
     return frame_ground(data, name, options)
 

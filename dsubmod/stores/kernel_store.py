@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.data import storage
-from dsubmod.data.arrays import as_array, checked_csr, is_sparse, load_sparse_npz
-from dsubmod.data.chunks import ChunkedArray, rows_per_chunk
-from dsubmod.data.ground import GroundSet, check_matrix, finite_rows
-from dsubmod.data.manifest import Draft, Manifest, check_manifest, find_manifest, new_manifest
-from dsubmod.data.opening import existing_url, open_ground_set
+from dsubmod.runtime import storage
+from dsubmod.sources.arrays import as_array, checked_csr, is_sparse, load_sparse_npz
+from dsubmod.sources.opening import existing_url, open_ground_set
+from dsubmod.stores.chunks import ChunkedArray, rows_per_chunk
+from dsubmod.stores.ground import GroundSet, check_matrix, finite_rows
+from dsubmod.stores.manifest import Draft, Manifest, check_manifest, find_manifest, new_manifest
 
 
 class KernelWriter:

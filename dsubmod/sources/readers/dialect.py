@@ -10,12 +10,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 
-from dsubmod.data.readers import spelling
-from dsubmod.data.readers.layout import describes_items
-from dsubmod.data.readers.options import ReaderOptions
-from dsubmod.data.readers.pieces import Remarks, quoted
-from dsubmod.data.readers.text import MAX_LINE_BYTES
-from dsubmod.data.store import MAX_FEATURES
+from dsubmod.sources.readers import spelling
+from dsubmod.sources.readers.layout import describes_items
+from dsubmod.sources.readers.options import ReaderOptions
+from dsubmod.sources.readers.pieces import Remarks, quoted
+from dsubmod.sources.readers.text import MAX_LINE_BYTES
+from dsubmod.stores.store import MAX_FEATURES
 
 MAX_COLUMNS = MAX_FEATURES + 1_000
 _SAMPLE_ROWS = 200

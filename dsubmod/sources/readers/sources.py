@@ -7,12 +7,12 @@ import re
 from collections.abc import Iterator, Sequence
 from urllib.parse import unquote
 
-from dsubmod.data import storage
-from dsubmod.data.arrays import NpyGround
-from dsubmod.data.ground import GroundSet
-from dsubmod.data.readers.options import ReaderOptions
-from dsubmod.data.readers.pieces import Piece, Remarks
-from dsubmod.data.readers.text import open_decompressed
+from dsubmod.runtime import storage
+from dsubmod.sources.arrays import NpyGround
+from dsubmod.sources.readers.options import ReaderOptions
+from dsubmod.sources.readers.pieces import Piece, Remarks
+from dsubmod.sources.readers.text import open_decompressed
+from dsubmod.stores.ground import GroundSet
 
 _COMPRESSED = re.compile(r"\.(gz|gzip|bz2|xz|zst|zstd|lz4|zip)$", re.IGNORECASE)
 _FORMATS = {
@@ -52,7 +52,7 @@ def _natural_order(url: str) -> tuple[list[str | int], str]:
 
 def find_files(source: storage.PathLike | Sequence[storage.PathLike], name: str) -> list[str]:
     """The files in the order given; those of a folder or pattern in the order of their names."""
-    from dsubmod.data.opening import is_zarr
+    from dsubmod.sources.opening import is_zarr
 
     files = []
     for path in [source] if isinstance(source, str | os.PathLike) else source:
@@ -94,7 +94,7 @@ def _files_in_folder(url: str, name: str) -> list[str]:
 
 def open_in_place(url: str) -> GroundSet | None:
     """The array at `url`, if it is one that needs no parsing."""
-    from dsubmod.data.opening import open_array
+    from dsubmod.sources.opening import open_array
 
     if not storage.is_folder(url) and not _COMPRESSED.search(url) and file_format(url) == "npy":
         return NpyGround(url, url)
@@ -107,7 +107,7 @@ def count_rows(url: str) -> int | None:
         return ground.n_items
     if file_format(url) != "Parquet":
         return None
-    from dsubmod.data.readers.binary import count_parquet_rows
+    from dsubmod.sources.readers.binary import count_parquet_rows
 
     return count_parquet_rows(url)
 
@@ -118,7 +118,7 @@ def read_pieces(
     """A file's rows, with nested fields as columns named ``outer.inner``."""
     import pyarrow as pa
 
-    from dsubmod.data.readers import binary, delimited, json_lines
+    from dsubmod.sources.readers import binary, delimited, json_lines
 
     ground = source if isinstance(source, GroundSet) else open_in_place(source)
     if ground is not None:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.data.arrays import MemoryGround, as_array, is_instance
-from dsubmod.data.ground import GroundSet, as_column, as_text, check_matrix
-from dsubmod.data.readers import layout
-from dsubmod.data.readers.options import ReaderOptions
-from dsubmod.data.readers.pieces import Remarks, row_locator
+from dsubmod.sources.arrays import MemoryGround, as_array, is_instance
+from dsubmod.sources.readers import layout
+from dsubmod.sources.readers.options import ReaderOptions
+from dsubmod.sources.readers.pieces import Remarks, row_locator
+from dsubmod.stores.ground import GroundSet, as_column, as_text, check_matrix
 
 
 def frame_ground(frame: Any, name: str, options: Mapping[str, Any]) -> GroundSet:
@@ -100,6 +100,6 @@ def _vectors(values: np.ndarray, name: str, key: str) -> np.ndarray:
         return as_array(values, f"{name}: column {key!r}")
     import pyarrow as pa
 
-    from dsubmod.data.readers.cells import vector_matrix
+    from dsubmod.sources.readers.cells import vector_matrix
 
     return vector_matrix(pa.array(values, pa.large_string()), key, row_locator(name, 0), None)

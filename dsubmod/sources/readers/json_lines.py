@@ -13,9 +13,9 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.json
 
-from dsubmod.data.readers.options import ReaderOptions
-from dsubmod.data.readers.pieces import Piece, Remarks, one_line, quoted
-from dsubmod.data.readers.text import MAX_LINE_BYTES, decoded_blocks, line_blocks
+from dsubmod.sources.readers.options import ReaderOptions
+from dsubmod.sources.readers.pieces import Piece, Remarks, one_line, quoted
+from dsubmod.sources.readers.text import MAX_LINE_BYTES, decoded_blocks, line_blocks
 
 _MAX_DEPTH = 64
 _DOCUMENT = re.compile(r"\ufeff?\s*(\[\s*[\[{]|\{[ \r]*\n)")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from dsubmod.data.chunks import group_by_block, rows_per_chunk
+from dsubmod.stores.chunks import group_by_block, rows_per_chunk
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike, DTypeLike
@@ -96,7 +96,7 @@ class GroundSet:
         return self._stage(runner, scratch)
 
     def _stage(self, runner: Any, scratch: Any) -> GroundSet:
-        from dsubmod.data.staging import stage_from_driver
+        from dsubmod.stores.staging import stage_from_driver
 
         return stage_from_driver(self, scratch)
 

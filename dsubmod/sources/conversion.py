@@ -12,15 +12,15 @@ from typing import IO
 
 import numpy as np
 
-from dsubmod.data.chunks import rows_per_chunk
-from dsubmod.data.ground import GroundSet, as_text
-from dsubmod.data.readers import cells, columns
-from dsubmod.data.readers.layout import TEXT, Layout, check_no_more_features, choose_layout
-from dsubmod.data.readers.options import ReaderOptions
-from dsubmod.data.readers.pieces import Piece, Remarks, quoted
-from dsubmod.data.readers.sources import read_pieces
-from dsubmod.data.store import GroundSetWriter, check_width, find_repeat
 from dsubmod.runtime import cpu_count, heartbeat, in_threads, progress_bar
+from dsubmod.sources.readers import cells, columns
+from dsubmod.sources.readers.layout import TEXT, Layout, check_no_more_features, choose_layout
+from dsubmod.sources.readers.options import ReaderOptions
+from dsubmod.sources.readers.pieces import Piece, Remarks, quoted
+from dsubmod.sources.readers.sources import read_pieces
+from dsubmod.stores.chunks import rows_per_chunk
+from dsubmod.stores.ground import GroundSet, as_text
+from dsubmod.stores.store import GroundSetWriter, check_width, find_repeat
 
 Source = str | GroundSet
 MAX_KEPT_COLUMNS = 1_000

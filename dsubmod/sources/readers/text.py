@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO
 
-from dsubmod.data import storage
-from dsubmod.data.readers.pieces import PIECE_BYTES, Remarks, one_line
+from dsubmod.runtime import storage
+from dsubmod.sources.readers.pieces import PIECE_BYTES, Remarks, one_line
 
 MAX_LINE_BYTES = 16 << 20
 _BYTE_ORDER_MARKS = {

@@ -9,7 +9,7 @@ import json
 import os
 from typing import Any
 
-from dsubmod.data import storage
+from dsubmod.runtime import storage
 
 Manifest = dict[str, Any]
 VERSIONS = {"ground_set": 1, "kernel": 1, "selection": 1}

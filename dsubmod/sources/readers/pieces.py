@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from dsubmod.data.readers.options import ColumnWarning
+from dsubmod.sources.readers.options import ColumnWarning
 
 PIECE_BYTES = 4 << 20
 

@@ -9,9 +9,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from dsubmod.data import storage
-from dsubmod.data.chunks import rows_per_chunk
-from dsubmod.data.ground import GroundSet, Rows, as_column, check_matrix, digest
+from dsubmod.runtime import storage
+from dsubmod.stores.chunks import rows_per_chunk
+from dsubmod.stores.ground import GroundSet, Rows, as_column, check_matrix, digest
 
 # Reading a user's array in blocks larger than this costs more memory than it saves time.
 _MAX_BLOCK_BYTES = 256 << 20
@@ -202,7 +202,7 @@ class DaskGround(GroundSet):
         return digest(self._array.name)
 
     def _stage(self, runner: Any, scratch: Any) -> GroundSet:
-        from dsubmod.data.staging import stage_on_workers
+        from dsubmod.stores.staging import stage_on_workers
 
         return stage_on_workers(self, self._array, runner, scratch)
 

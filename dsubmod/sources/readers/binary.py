@@ -13,13 +13,13 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 
-from dsubmod.data import storage
-from dsubmod.data.arrays import dense_block, read_npy_header
-from dsubmod.data.ground import GroundSet, as_column, check_matrix
-from dsubmod.data.readers.options import ReaderOptions
-from dsubmod.data.readers.pieces import PIECE_BYTES, Piece, Remarks, one_line, row_locator
-from dsubmod.data.readers.text import open_decompressed
-from dsubmod.data.store import check_width
+from dsubmod.runtime import storage
+from dsubmod.sources.arrays import dense_block, read_npy_header
+from dsubmod.sources.readers.options import ReaderOptions
+from dsubmod.sources.readers.pieces import PIECE_BYTES, Piece, Remarks, one_line, row_locator
+from dsubmod.sources.readers.text import open_decompressed
+from dsubmod.stores.ground import GroundSet, as_column, check_matrix
+from dsubmod.stores.store import check_width
 
 
 @contextmanager

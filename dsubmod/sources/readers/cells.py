@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dsubmod.data.ground import describe_non_finite, first_non_finite
-from dsubmod.data.readers import layout, spelling
-from dsubmod.data.readers.pieces import Piece, quoted
+from dsubmod.sources.readers import layout, spelling
+from dsubmod.sources.readers.pieces import Piece, quoted
+from dsubmod.stores.ground import describe_non_finite, first_non_finite
 
 _SAMPLE_CELLS = 4_000
 

@@ -13,11 +13,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from dsubmod.data.outputs import unescape_cell
-from dsubmod.data.readers.dialect import Dialect, detect_dialect, split_rows
-from dsubmod.data.readers.options import ReaderOptions
-from dsubmod.data.readers.pieces import Piece, Remarks, quoted
-from dsubmod.data.readers.text import MAX_LINE_BYTES, line_blocks
+from dsubmod.sources.readers.dialect import Dialect, detect_dialect, split_rows
+from dsubmod.sources.readers.options import ReaderOptions
+from dsubmod.sources.readers.pieces import Piece, Remarks, quoted
+from dsubmod.sources.readers.text import MAX_LINE_BYTES, line_blocks
+from dsubmod.stores.outputs import unescape_cell
 
 Blocks = Iterator[tuple[int, bytes]]
 _SUM_LABEL = re.compile(r"(grand )?totals?:?|sum:?|summe|gesamt|average|mean", re.IGNORECASE)

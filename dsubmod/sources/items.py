@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.data import storage
-from dsubmod.data.ground import GroundSet, as_text, check_range, list_names
+from dsubmod.runtime import storage
+from dsubmod.stores.ground import GroundSet, as_text, check_range, list_names
 
 
 def resolve_items(spec: Any, ground: GroundSet | None, n_items: int, name: str) -> np.ndarray:
@@ -67,7 +67,7 @@ def _mask(values: np.ndarray, name: str) -> np.ndarray:
 
 
 def _from_file(path: storage.PathLike, ground: GroundSet | None, name: str) -> np.ndarray:
-    from dsubmod.data.outputs import read_picks
+    from dsubmod.stores.outputs import read_picks
 
     url = storage.absolute(path)
     if not storage.exists(url):

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.data.arrays import dense_block
-from dsubmod.data.ground import GroundSet, Rows, stack_rows
+from dsubmod.sources.arrays import dense_block
+from dsubmod.stores.ground import GroundSet, Rows, stack_rows
 
 
 class StagedGround(GroundSet):

@@ -12,10 +12,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from dsubmod.data import storage
-from dsubmod.data.arrays import read_npy_header
-from dsubmod.data.ground import as_column
-from dsubmod.data.manifest import Manifest, check_manifest, to_json
+from dsubmod.runtime import storage
+from dsubmod.sources.arrays import read_npy_header
+from dsubmod.stores.ground import as_column
+from dsubmod.stores.manifest import Manifest, check_manifest, to_json
 
 Table = dict[str, np.ndarray]  # a 2-D entry holds a vector per row
 _FORMATS = {
@@ -218,7 +218,7 @@ def _read_json_lines(file: IO[bytes]) -> dict[str, Any]:
 
 def _read_delimited(url: str) -> dict[str, Any]:
     """Read our own CSV, also after a spreadsheet has saved it again."""
-    from dsubmod.data.readers.text import MAX_LINE_BYTES, read_text
+    from dsubmod.sources.readers.text import MAX_LINE_BYTES, read_text
 
     text = read_text(url)
     delimiter = max(",;\t", key=text.partition("\n")[0].count)

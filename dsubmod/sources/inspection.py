@@ -11,16 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.data import storage
-from dsubmod.data.chunks import ChunkedArray
-from dsubmod.data.ground import GroundSet, finite_rows
-from dsubmod.data.kernel_store import csr_from_neighbors, kernel_arrays
-from dsubmod.data.manifest import Manifest, find_manifest
-from dsubmod.data.opening import existing_url, open_ground_set
-from dsubmod.data.outputs import is_selection_file, read_picks
-from dsubmod.data.store import StoredGround, find_repeat
-from dsubmod.runtime import arrayfile, format_bytes, in_threads, progress_bar
+from dsubmod.runtime import arrayfile, format_bytes, in_threads, progress_bar, storage
 from dsubmod.runtime.resume import damaged_records
+from dsubmod.sources.opening import existing_url, open_ground_set
+from dsubmod.stores.chunks import ChunkedArray
+from dsubmod.stores.ground import GroundSet, finite_rows
+from dsubmod.stores.kernel_store import csr_from_neighbors, kernel_arrays
+from dsubmod.stores.manifest import Manifest, find_manifest
+from dsubmod.stores.outputs import is_selection_file, read_picks
+from dsubmod.stores.store import StoredGround, find_repeat
 
 Facts = dict[str, Any]
 Checks = list[Callable[[], object]]

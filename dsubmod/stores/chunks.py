@@ -15,7 +15,7 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
-from dsubmod.data import storage
+from dsubmod.runtime import storage
 
 CHUNK_BYTES = 4 << 20
 _FILL_VALUES = {"f": "NaN", "i": -1, "u": 0, "b": False, "O": ""}

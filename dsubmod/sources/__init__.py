@@ -1,0 +1,11 @@
+"""Anything that a user passes, opened or ingested.
+
+`opening` turns it into a `GroundSet`: `arrays` and `frames` in place, and files through `readers/`
+and `conversion`. `ingestion` stores files, `items` reads the ways to name items, and `inspection`
+describes and verifies a path.
+"""
+
+from dsubmod.sources.items import resolve_items, union
+from dsubmod.sources.opening import open_ground_set
+
+__all__ = ["open_ground_set", "resolve_items", "union"]
