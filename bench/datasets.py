@@ -81,7 +81,7 @@ class Dataset:
         def build(path: Path) -> None:
             import dask.array as da
 
-            from dsubmod.stores.store import write_ground_set
+            from dsubmod.sources.ingestion import write_ground_set
 
             rows = da.map_blocks(
                 lambda block_info: self.make_rows(*block_info[None]["array-location"][0]),

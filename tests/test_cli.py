@@ -14,8 +14,8 @@ import pytest
 
 import dsubmod as ds
 from dsubmod.cli.main import COMMANDS, main
-from dsubmod.stores.kernel_store import open_kernel
-from dsubmod.stores.store import write_ground_set
+from dsubmod.sources.given_kernels import open_kernel
+from dsubmod.sources.ingestion import write_ground_set
 
 N = 240
 RNG = np.random.default_rng(0)

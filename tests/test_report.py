@@ -21,7 +21,7 @@ import dsubmod as ds
 from dsubmod.cli.main import main
 from dsubmod.report import Report, write_report
 from dsubmod.report.baseline import Baseline
-from dsubmod.stores.store import write_ground_set
+from dsubmod.sources.ingestion import write_ground_set
 
 N = 300
 RNG = np.random.default_rng(0)

@@ -37,8 +37,8 @@ def run(args: argparse.Namespace) -> None:
 
     import numpy as np
 
+    from dsubmod.sources.ingestion import write_ground_set
     from dsubmod.stores.outputs import check_output
-    from dsubmod.stores.store import write_ground_set
 
     if args.budget > args.items:
         raise ValueError(f"--budget {args.budget:,} exceeds --items {args.items:,}; lower it")

@@ -42,7 +42,7 @@ def add_scratch_flag(parser: argparse._ActionsContainer) -> None:
 
 def check_not_an_input(output: str, inputs: Iterable[str]) -> None:
     """Refuse an output that would replace one of the inputs, even with ``--overwrite``."""
-    from dsubmod.runtime.storage import absolute
+    from dsubmod.runtime.locations import absolute
 
     replaced = os.path.realpath(absolute(output))
     if any(path and os.path.realpath(absolute(path)) == replaced for path in inputs):

@@ -47,13 +47,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from dsubmod.runtime import storage
+    from dsubmod.runtime import locations
     from dsubmod.stores.manifest import find_manifest
 
     started = time.perf_counter()
     flags.check_cluster_flags(args)
     flags.check_not_an_input(args.output, args.input)
-    url = storage.absolute(args.output)
+    url = locations.absolute(args.output)
     if not args.overwrite and (find_manifest(url) or {}).get("complete"):
         raise ValueError(f"{url} exists; choose another name, or replace it with --overwrite")
     ground = ingest.open_input(args.input, args)

@@ -15,8 +15,8 @@ from dsubmod.kernels.checks import check_choice, check_count
 from dsubmod.kernels.dense import dense_kernel
 from dsubmod.kernels.metric import METRICS, Metric, unit_rows
 from dsubmod.sources import open_ground_set
+from dsubmod.sources.given_kernels import open_kernel
 from dsubmod.stores import Rows
-from dsubmod.stores.kernel_store import open_kernel
 
 Arguments = dict[str, Any]
 

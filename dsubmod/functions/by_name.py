@@ -181,7 +181,7 @@ def _load_vector(url: str, name: str) -> Any:
     import numpy as np
 
     from dsubmod.runtime import storage
-    from dsubmod.sources.opening import existing_url
+    from dsubmod.sources.in_place import existing_url
 
     url = existing_url(url, name)
     try:

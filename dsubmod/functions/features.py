@@ -15,7 +15,7 @@ from dsubmod.functions.scope import Scope
 from dsubmod.functions.values import is_empty, numbers
 from dsubmod.kernels.checks import check_choice, check_number
 from dsubmod.sources import open_ground_set, resolve_items
-from dsubmod.sources.opening import is_paths
+from dsubmod.sources.in_place import is_paths
 from dsubmod.stores import GroundSet, Rows
 
 CONCAVE = {"sqrt": core.SQRT, "log": core.LOG, "inverse": core.INVERSE}

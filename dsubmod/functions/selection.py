@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.runtime.storage import PathLike
-from dsubmod.sources.arrays import dense_block
-from dsubmod.sources.opening import existing_url
+from dsubmod.runtime.locations import PathLike
+from dsubmod.sources.in_place import existing_url
+from dsubmod.sources.picks import read_picks
+from dsubmod.stores.ground import dense_block
 from dsubmod.stores.manifest import new_manifest
-from dsubmod.stores.outputs import Table, check_output, read_picks, write_picks
+from dsubmod.stores.outputs import Table, check_output, write_picks
 
 _SHOWN_PICKS = 10
 

@@ -19,9 +19,9 @@ from dsubmod.kernels.metric import Metric, check_metric
 from dsubmod.kernels.search import Index
 from dsubmod.runtime import in_threads
 from dsubmod.sources import open_ground_set
+from dsubmod.sources.given_kernels import open_kernel
 from dsubmod.stores import GroundSet, Rows
 from dsubmod.stores.ground import finite_rows
-from dsubmod.stores.kernel_store import open_kernel
 
 _BLOCK_ENTRIES = 1 << 23
 _FLOPS = 6e10  # of one core's products; only plans depend on it, so it is fixed, not measured

@@ -16,7 +16,7 @@ from dsubmod.functions.values import numbers
 from dsubmod.kernels.metric import Metric
 from dsubmod.report import findings, plots
 from dsubmod.report.baseline import Baseline
-from dsubmod.runtime import storage
+from dsubmod.runtime import locations, storage
 from dsubmod.sources import resolve_items
 from dsubmod.stores import GroundSet
 from dsubmod.stores.ground import as_text, check_range
@@ -51,7 +51,7 @@ class Report:
 
     def __init__(
         self,
-        selection: Selection | storage.PathLike,
+        selection: Selection | locations.PathLike,
         data: Any = None,
         *,
         labels: Any = None,
@@ -59,7 +59,7 @@ class Report:
         initial: Any = None,
         exclude: Any = None,
         client: Any = None,
-        scratch: storage.PathLike | None = None,
+        scratch: locations.PathLike | None = None,
     ) -> None:
         if isinstance(selection, str | os.PathLike):
             selection = load_selection(selection)
@@ -132,7 +132,7 @@ class Report:
         rows = zip(*(column.tolist() for column in columns.values()), strict=True)
         return [dict(zip(columns, row, strict=True)) for row in rows]
 
-    def save(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
+    def save(self, path: locations.PathLike, *, overwrite: bool = False) -> None:
         """Write everything as one HTML page, which has no script and loads nothing else."""
         from dsubmod.report.page import render
 
@@ -177,8 +177,8 @@ class Report:
 
 
 def write_report(
-    selection: Selection | storage.PathLike,
-    path: storage.PathLike,
+    selection: Selection | locations.PathLike,
+    path: locations.PathLike,
     *,
     overwrite: bool = False,
     **options: Any,
@@ -188,9 +188,9 @@ def write_report(
     Report(selection, **options).save(path, overwrite=overwrite)
 
 
-def check_report_path(path: storage.PathLike, overwrite: bool = False) -> str:
+def check_report_path(path: locations.PathLike, overwrite: bool = False) -> str:
     """Refuse, before any work, a report that could not be written to `path`; return its URL."""
-    url = storage.absolute(path)
+    url = locations.absolute(path)
     if not url.lower().endswith((".html", ".htm")):
         raise ValueError(f"{url}: a report's file ends in .html")
     storage.check_writable(url, overwrite)

@@ -2,7 +2,9 @@
 
 `runner` maps functions over tasks, through `threads` or `cluster`; `scratch` holds the arrays that
 tasks hand to each other, in the format of `arrayfile`; `resume` skips tasks that a checkpoint
-holds; `clients` starts and joins clusters. Importing this package imports no Dask.
+holds; `clients` starts and joins clusters. Paths have their one home here too: `locations` treats
+them as text, `storage` reads and writes them, beside `locks` and `fingerprints`. Importing this
+package imports no Dask.
 """
 
 from dsubmod.runtime.arrayfile import Arrays

@@ -240,7 +240,7 @@ def _check_version(worker: str, theirs: str | None, ours: str) -> None:
 
 
 def _unseen(urls: Iterable[str]) -> list[str]:
-    from dsubmod.runtime.locations import exists
+    from dsubmod.runtime.storage import exists
 
     def visible(url: str) -> bool:
         try:

@@ -1,7 +1,9 @@
-"""Paths and fsspec URLs, treated alike. Local paths never import fsspec."""
+"""Paths and fsspec URLs as text. `storage` reads and writes what they name."""
 
 import os
-from typing import Any
+from urllib.parse import unquote
+
+PathLike = str | os.PathLike[str]
 
 
 def is_remote(url: str) -> bool:
@@ -9,28 +11,44 @@ def is_remote(url: str) -> bool:
     return "://" in url
 
 
-def absolute(location: str | os.PathLike, base: str = "") -> str:
-    """Return a URL or an absolute path without a final slash; relative paths start at `base`."""
-    text = os.fspath(location).removeprefix("file://")
+def is_pattern(url: str) -> bool:
+    return any(mark in url for mark in "*?[")
+
+
+def absolute(path: PathLike, base: str = "") -> str:
+    """The form of a path or URL that means the same in every process.
+
+    It has no final slash. A relative path starts at `base`.
+    """
+    text = os.fspath(path)
+    if text.startswith("file://"):
+        text = text.removeprefix("file://")
+        text = text if os.path.exists(text) else unquote(text)
+    if not text:
+        raise ValueError("the path is empty; give a file, folder or URL")
     if is_remote(text):
         return text.rstrip("/")
     return os.path.abspath(os.path.join(base, os.path.expanduser(text)))
 
 
-def filesystem(url: str) -> tuple[Any, str]:
-    """Return the fsspec file system of `url` and the path within it."""
-    import fsspec
-
-    try:
-        return fsspec.core.url_to_fs(url)
-    except ImportError as error:
-        raise ValueError(f"cannot open {url}: {error}") from None
+def path_of(url: str) -> str:
+    """The part of `url` that names folders and a file. Match names against this, not the URL."""
+    return url
 
 
-def exists(url: str) -> bool:
-    """Return whether there is a file or folder at `url` now, whatever was cached."""
-    if not is_remote(url):
-        return os.path.exists(url)
-    fs, path = filesystem(url)
-    fs.invalidate_cache()
-    return bool(fs.exists(path))
+def join(url: str, *names: str) -> str:
+    """The URL of something within the folder `url`."""
+    return "/".join([url, *names])
+
+
+def parent(url: str) -> str:
+    return os.path.dirname(url)
+
+
+def basename(url: str) -> str:
+    return os.path.basename(path_of(url))
+
+
+def extension(url: str) -> str:
+    """The last extension, in lower case and with its dot."""
+    return os.path.splitext(path_of(url))[1].lower()

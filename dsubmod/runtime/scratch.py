@@ -17,7 +17,8 @@ import numpy as np
 from dsubmod.runtime import arrayfile
 from dsubmod.runtime.arrayfile import Arrays, Ranges, Span
 from dsubmod.runtime.errors import DamagedFileError
-from dsubmod.runtime.locations import absolute, filesystem, is_remote
+from dsubmod.runtime.locations import absolute, is_remote
+from dsubmod.runtime.storage import filesystem
 
 # Smaller ranges are copied: that is as fast, and each map keeps a file descriptor open.
 _MAP_FROM_BYTES = 8 << 20

@@ -9,28 +9,8 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import IO, Any
-from urllib.parse import unquote
 
-from dsubmod.runtime import locations
-from dsubmod.runtime.locations import exists as exists
-from dsubmod.runtime.locations import is_remote as is_remote
-
-PathLike = str | os.PathLike[str]
-
-
-def is_pattern(url: str) -> bool:
-    return any(mark in url for mark in "*?[")
-
-
-def absolute(path: PathLike) -> str:
-    """The form of a path or URL that means the same in every process."""
-    text = os.fspath(path)
-    if text.startswith("file://"):
-        text = text.removeprefix("file://")
-        text = text if os.path.exists(text) else unquote(text)
-    if not text:
-        raise ValueError("the path is empty; give a file, folder or URL")
-    return locations.absolute(text)
+from dsubmod.runtime.locations import is_remote
 
 
 def filesystem(url: str) -> tuple[Any, str]:
@@ -41,6 +21,15 @@ def filesystem(url: str) -> tuple[Any, str]:
         return fsspec.core.url_to_fs(url, use_listings_cache=False)
     except (ImportError, ValueError) as error:
         raise ValueError(f"cannot open {url}: {error}") from error
+
+
+def exists(url: str) -> bool:
+    """Return whether there is a file or folder at `url` now, whatever was cached."""
+    if not is_remote(url):
+        return os.path.exists(url)
+    fs, path = filesystem(url)
+    fs.invalidate_cache()
+    return bool(fs.exists(path))
 
 
 def is_folder(url: str) -> bool:
@@ -72,17 +61,6 @@ def match_files(pattern: str) -> list[str]:
     fs, path = filesystem(pattern)
     found = fs.glob(path, detail=True)
     return [fs.unstrip_protocol(name) for name, info in found.items() if info["type"] == "file"]
-
-
-def stamp(url: str) -> str:
-    """A cheap token that changes whenever the file does (and sometimes when it does not)."""
-    if not is_remote(url):
-        status = os.stat(url)
-        return f"{status.st_size}-{status.st_mtime_ns}-{status.st_ctime_ns}"
-    fs, path = filesystem(url)
-    info = fs.info(path)
-    keys = ("size", "ETag", "etag", "LastModified", "mtime", "updated", "created")
-    return "-".join(str(info[key]) for key in keys if key in info)
 
 
 def file_size(url: str) -> int:
@@ -173,39 +151,9 @@ def remove(url: str) -> None:
             os.remove(url)
 
 
-class FolderLock:
-    """Marks a local folder as in use until released or until the process dies.
-
-    Object stores and some network file systems have no locks; there this does nothing.
-    """
-
-    def __init__(self, url: str) -> None:
-        self._descriptor: int | None = None
-        if is_remote(url) or os.name != "posix":
-            return
-        import fcntl
-
-        self._descriptor = os.open(url, os.O_RDONLY)
-        try:
-            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            self.release()
-            raise ValueError(
-                f"another process is writing {url}; wait for it to finish and try again"
-            ) from None
-        except OSError:
-            self.release()
-
-    @property
-    def held(self) -> bool:
-        return self._descriptor is not None
-
-    def release(self) -> None:
-        if self._descriptor is not None:
-            os.close(self._descriptor)
-            self._descriptor = None
-
-    __del__ = release
-
-    def __getstate__(self) -> dict[str, None]:
-        return {"_descriptor": None}
+def remove_partial_files(folder: str, name: str = "") -> None:
+    """Remove what `atomic_file` leaves of files whose names start with `name`."""
+    if not is_remote(folder) and os.path.isdir(folder):
+        for entry in os.scandir(folder):
+            if entry.name.startswith(f".{name}") and entry.name.endswith(".partial"):
+                remove(entry.path)

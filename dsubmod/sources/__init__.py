@@ -1,8 +1,8 @@
 """Anything that a user passes, opened or ingested.
 
-`opening` turns it into a `GroundSet`: `arrays` and `frames` in place, and files through `readers/`
-and `conversion`. `ingestion` stores files, `items` reads the ways to name items, and `inspection`
-describes and verifies a path.
+`opening` turns it into a `GroundSet`: `arrays` and `frames` where they lie (`in_place`), and files
+through `readers/` and `conversion`. `ingestion` stores files, `items` reads the ways to name items,
+`picks` and `given_kernels` read selections and kernels, and `inspection` describes a path.
 """
 
 from dsubmod.sources.items import resolve_items, union

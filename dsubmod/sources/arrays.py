@@ -3,15 +3,23 @@
 from __future__ import annotations
 
 import os
-import sys
 from collections.abc import Mapping
 from typing import IO, Any
 
 import numpy as np
 
-from dsubmod.runtime import storage
+from dsubmod.runtime import fingerprints, locations, storage
+from dsubmod.runtime.fingerprints import digest
 from dsubmod.stores.chunks import rows_per_chunk
-from dsubmod.stores.ground import GroundSet, Rows, as_column, check_matrix, digest
+from dsubmod.stores.ground import (
+    GroundSet,
+    Rows,
+    StagedGround,
+    check_matrix,
+    dense_block,
+    item_values,
+    write_block,
+)
 
 # Reading a user's array in blocks larger than this costs more memory than it saves time.
 _MAX_BLOCK_BYTES = 256 << 20
@@ -62,15 +70,6 @@ class MemoryGround(GroundSet):
         return self._columns[column] if indices is None else self._columns[column][indices]
 
 
-def item_values(values: Any, n_items: int, name: str) -> np.ndarray:
-    column = as_column(values)
-    if column.shape != (n_items,):
-        raise ValueError(
-            f"{name} has shape {column.shape}; give one value for each of the {n_items:,} items"
-        )
-    return column
-
-
 def read_npy_header(file: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, np.dtype]:
     """The shape, Fortran order and dtype of a .npy stream, which is left at its values."""
     formats = np.lib.format
@@ -103,7 +102,7 @@ class NpyGround(GroundSet):
             raise ValueError(f"{name}: {url} is cut short of its shape {shape}; copy it again")
 
     def fingerprint(self) -> str:
-        return digest(self.url, storage.stamp(self.url))
+        return digest(self.url, fingerprints.stamp(self.url))
 
     def _mapped(self) -> np.ndarray:
         shape = (self.n_items, self.n_features)
@@ -117,7 +116,7 @@ class NpyGround(GroundSet):
         return np.frombuffer(content, self._dtype)
 
     def _read(self, start: int, stop: int) -> Rows:
-        if not storage.is_remote(self.url):
+        if not locations.is_remote(self.url):
             return self._mapped()[start:stop]
         width, count = self.n_features, stop - start
         if self._fortran:
@@ -170,7 +169,7 @@ class ZarrGround(GroundSet):
     def fingerprint(self) -> str:
         if self.url is None:
             return digest(*(digest(self._read(*span)) for span in self.spans()))
-        return digest(self.url, list(map(storage.stamp, sorted(storage.list_files(self.url)))))
+        return digest(self.url, list(map(fingerprints.stamp, sorted(storage.list_files(self.url)))))
 
     def _stage(self, runner: Any, scratch: Any) -> GroundSet:
         # An array opened through fsspec carries its own storage options to the workers.
@@ -202,9 +201,15 @@ class DaskGround(GroundSet):
         return digest(self._array.name)
 
     def _stage(self, runner: Any, scratch: Any) -> GroundSet:
-        from dsubmod.stores.staging import stage_on_workers
+        """Have the workers compute the array into scratch."""
+        import dask
 
-        return stage_on_workers(self, self._array, runner, scratch)
+        staged = StagedGround(self, scratch, self.block_rows)
+        blocks = self._array.rechunk((self.block_rows, -1)).to_delayed().ravel()
+        write = dask.delayed(write_block, pure=False)
+        writes = [write(scratch, staged.block_name(i), block) for i, block in enumerate(blocks)]
+        dask.compute(*writes, scheduler=runner.client)
+        return staged
 
     def _read(self, start: int, stop: int) -> Rows:
         return dense_block(self._array[start:stop].compute())
@@ -212,21 +217,6 @@ class DaskGround(GroundSet):
     def _take(self, indices: np.ndarray) -> Rows:
         wanted, positions = np.unique(indices, return_inverse=True)
         return dense_block(self._array[wanted].compute())[positions]
-
-
-def dense_block(block: Any) -> np.ndarray:
-    if isinstance(block, np.ma.MaskedArray):
-        return np.ma.filled(block.astype(np.float64), np.nan)
-    return block.toarray() if is_sparse(block) else np.asarray(block)
-
-
-def is_instance(value: Any, module: str, name: str) -> bool:
-    """isinstance, without importing a module that the caller cannot have used."""
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))
-
-
-def is_sparse(value: Any) -> bool:
-    return any(is_instance(value, "scipy.sparse", name) for name in ("sparray", "spmatrix"))
 
 
 def as_array(data: Any, name: str) -> np.ndarray:

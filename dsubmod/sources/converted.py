@@ -14,12 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.runtime import storage
+from dsubmod.runtime import fingerprints, locks, storage
+from dsubmod.runtime.fingerprints import digest
 from dsubmod.sources.conversion import convert, first_layout, no_rows_error
 from dsubmod.sources.readers.options import ReaderOptions
 from dsubmod.sources.readers.pieces import Remarks
 from dsubmod.sources.readers.sources import count_rows, find_files
-from dsubmod.stores.ground import GroundSet, Rows, digest
+from dsubmod.stores.ground import GroundSet, Rows
 from dsubmod.stores.manifest import find_manifest
 from dsubmod.stores.store import GroundSetWriter, StoredGround
 
@@ -38,7 +39,7 @@ class ConvertedGround(GroundSet):
         self.name = name
         self._files = find_files(source, name)
         self._options = ReaderOptions(**options)
-        self._stamps = list(map(storage.stamp, self._files))
+        self._stamps = list(map(fingerprints.stamp, self._files))
         self._lock = threading.Lock()
         self._store: StoredGround | None = None
         self._remarks = Remarks()
@@ -74,7 +75,7 @@ class ConvertedGround(GroundSet):
     def _convert(self) -> StoredGround:
         _remove_abandoned()
         folder = tempfile.mkdtemp(prefix=_PREFIX)
-        lock = storage.FolderLock(folder)
+        lock = locks.FolderLock(folder)
         cleanup = weakref.finalize(self, _remove, folder, lock, os.getpid())
         url = f"{folder}/store"
         try:
@@ -84,7 +85,7 @@ class ConvertedGround(GroundSet):
                 convert(self._files, writer, self._options, self._remarks, None)
                 writer.commit()
             for file, stamp in zip(self._files, self._stamps, strict=True):
-                if storage.stamp(file) != stamp:
+                if fingerprints.stamp(file) != stamp:
                     raise ValueError(f"{self.name}: {file} has changed since it was opened")
         except BaseException:
             cleanup()
@@ -109,7 +110,7 @@ class ConvertedGround(GroundSet):
         return self._converted()._values(column, indices)
 
 
-def _remove(folder: str, lock: storage.FolderLock, owner: int) -> None:
+def _remove(folder: str, lock: locks.FolderLock, owner: int) -> None:
     if os.getpid() == owner:  # not a forked child
         shutil.rmtree(folder, ignore_errors=True)
         lock.release()
@@ -120,6 +121,6 @@ def _remove_abandoned() -> None:
     pattern = f"{glob.escape(tempfile.gettempdir())}/{_PREFIX}*/locked"
     for folder in map(os.path.dirname, glob.glob(pattern)):
         with suppress(ValueError, OSError):
-            lock = storage.FolderLock(folder)
+            lock = locks.FolderLock(folder)
             if lock.held and os.stat(folder).st_uid == os.getuid():
                 _remove(folder, lock, os.getpid())

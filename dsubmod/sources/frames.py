@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.sources.arrays import MemoryGround, as_array, is_instance
+from dsubmod.sources.arrays import MemoryGround, as_array
 from dsubmod.sources.readers import layout
 from dsubmod.sources.readers.options import ReaderOptions
 from dsubmod.sources.readers.pieces import Remarks, row_locator
-from dsubmod.stores.ground import GroundSet, as_column, as_text, check_matrix
+from dsubmod.stores.ground import GroundSet, as_column, as_text, check_matrix, is_instance
 
 
 def frame_ground(frame: Any, name: str, options: Mapping[str, Any]) -> GroundSet:

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dsubmod.runtime import heartbeat, in_threads, storage
+import numpy as np
+
+from dsubmod.runtime import fingerprints, in_threads, locations, storage
 from dsubmod.sources.conversion import Source, convert, label
-from dsubmod.sources.opening import is_paths, open_ground_set
+from dsubmod.sources.in_place import is_paths
+from dsubmod.sources.opening import open_ground_set
 from dsubmod.sources.readers.options import ReaderOptions
 from dsubmod.sources.readers.pieces import Remarks
 from dsubmod.sources.readers.sources import find_files
-from dsubmod.stores.ground import GroundSet
-from dsubmod.stores.store import GroundSetWriter
+from dsubmod.stores.ground import GroundSet, dense_block, item_values
+from dsubmod.stores.store import GroundSetWriter, check_width, find_repeat
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Ingested:
 
 def ingest(
     source: Any,
-    path: storage.PathLike,
+    path: locations.PathLike,
     *,
     append: bool = False,
     overwrite: bool = False,
@@ -102,7 +104,7 @@ def ingest(
     options = ReaderOptions(
         id_column, features, keep, encoding, delimiter, decimal, header, skip_rows
     )
-    url, remarks = storage.absolute(path), Remarks()
+    url, remarks = locations.absolute(path), Remarks()
     sources: Sequence[Source]
     if is_paths(source):
         sources = find_files(source, "source")
@@ -131,18 +133,11 @@ def ingest(
 
 
 def _stamp(url: str) -> str:
-    return open_ground_set(url).fingerprint() if storage.is_folder(url) else storage.stamp(url)
+    return open_ground_set(url).fingerprint() if storage.is_folder(url) else fingerprints.stamp(url)
 
 
-def _content_hash(url: str) -> str:
-    if storage.is_folder(url):
-        return _stamp(url)
-    state = hashlib.sha256()
-    with storage.open_file(url) as file:
-        while block := file.read(4 << 20):
-            heartbeat()
-            state.update(block)
-    return state.hexdigest()
+def _content_hash(url: str) -> str | None:
+    return _stamp(url) if storage.is_folder(url) else fingerprints.checksum(url)
 
 
 def _unseen(
@@ -167,3 +162,31 @@ def _unseen(
 
     described = zip(sources, in_threads(describe, sources), strict=True)
     return [(source, record) for source, record in described if record["hash"] not in hashes]
+
+
+def write_ground_set(
+    path: locations.PathLike,
+    data: Any,
+    *,
+    ids: Any = None,
+    columns: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Store `data`, block by block, with its own ids and columns and those given."""
+    ground = open_ground_set(data)
+    check_width(ground.n_features, ground.name)
+    kept: dict[str | None, np.ndarray] = {name: ground.column(name) for name in ground.column_names}
+    for name, values in (columns or {}).items():
+        kept[name] = item_values(values, ground.n_items, f"columns[{name!r}]")
+    if ids is not None or ground.has_ids:
+        ids = ground.ids(np.arange(ground.n_items)) if ids is None else ids
+        kept[None] = item_values(ids, ground.n_items, "ids")
+        if repeat := find_repeat(lambda: [kept[None]]):
+            value, first, second = repeat
+            raise ValueError(f"ids: rows {first} and {second} are both {value!r}; make them unique")
+    with GroundSetWriter(locations.absolute(path), overwrite=overwrite) as writer:
+        for span in ground.spans():
+            writer.add_vectors(dense_block(ground.read(*span)))
+        for column, values in kept.items():
+            writer.add_column(column, values.dtype, [values])
+        writer.commit()

@@ -11,14 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.runtime import arrayfile, format_bytes, in_threads, progress_bar, storage
+from dsubmod.runtime import arrayfile, format_bytes, in_threads, locations, progress_bar, storage
 from dsubmod.runtime.resume import damaged_records
-from dsubmod.sources.opening import existing_url, open_ground_set
+from dsubmod.sources.in_place import existing_url
+from dsubmod.sources.opening import open_ground_set
+from dsubmod.sources.picks import is_selection_file, read_picks
 from dsubmod.stores.chunks import ChunkedArray
 from dsubmod.stores.ground import GroundSet, finite_rows
 from dsubmod.stores.kernel_store import csr_from_neighbors, kernel_arrays
 from dsubmod.stores.manifest import Manifest, find_manifest
-from dsubmod.stores.outputs import is_selection_file, read_picks
 from dsubmod.stores.store import StoredGround, find_repeat
 
 Facts = dict[str, Any]
@@ -27,10 +28,10 @@ _JOB_FOLDER = re.compile(r"job-v([0-9]+)-[0-9a-f]{24}")
 _TYPE_NAMES = {"O": "text", "b": "bool", "i": "int64", "u": "uint64", "f": "float64"}
 
 
-def inspect_path(path: storage.PathLike, verify: bool, progress: bool | None = None) -> Facts:
+def inspect_path(path: locations.PathLike, verify: bool, progress: bool | None = None) -> Facts:
     """Facts about `path`. With `verify` all of it is read, and "problems" lists the damage."""
-    url = storage.absolute(path)
-    if not storage.is_pattern(url):
+    url = locations.absolute(path)
+    if not locations.is_pattern(url):
         existing_url(path, "path")
     manifest = find_manifest(url)
     if manifest is not None and manifest["kind"] == "kernel":

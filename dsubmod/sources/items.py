@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.runtime import storage
+from dsubmod.runtime import locations, storage
 from dsubmod.stores.ground import GroundSet, as_text, check_range, list_names
 
 
@@ -66,10 +66,10 @@ def _mask(values: np.ndarray, name: str) -> np.ndarray:
     return mask
 
 
-def _from_file(path: storage.PathLike, ground: GroundSet | None, name: str) -> np.ndarray:
-    from dsubmod.stores.outputs import read_picks
+def _from_file(path: locations.PathLike, ground: GroundSet | None, name: str) -> np.ndarray:
+    from dsubmod.sources.picks import read_picks
 
-    url = storage.absolute(path)
+    url = locations.absolute(path)
     if not storage.exists(url):
         columns = list_names(ground.column_names) if ground and ground.column_names else "none"
         raise ValueError(

@@ -1,7 +1,7 @@
 """The `GroundSet` interface and our stored formats.
 
 `chunks` and `manifest` underlie the two Zarr formats (`store`, `kernel_store`). `outputs` writes
-selections, and `staging` copies rows that only the driver can read to scratch.
+selections.
 """
 
 from dsubmod.stores.ground import GroundSet, Rows

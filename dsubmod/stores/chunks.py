@@ -15,7 +15,7 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
-from dsubmod.runtime import storage
+from dsubmod.runtime import locations, storage
 
 CHUNK_BYTES = 4 << 20
 _FILL_VALUES = {"f": "NaN", "i": -1, "u": 0, "b": False, "O": ""}
@@ -114,7 +114,7 @@ class ChunkedArray:
         out = self.empty(self.chunk_rows) if out is None else out
         text = self.dtype.kind == "O"
         try:
-            if text or storage.is_remote(url):
+            if text or locations.is_remote(url):
                 content = storage.read_bytes(url)
                 payload, checksum = np.frombuffer(content, np.uint8)[:-4], content[-4:]
                 whole = len(content) > 4 if text else len(payload) == out.nbytes
@@ -151,7 +151,7 @@ class ChunkedArray:
         def load(number: int) -> None:
             self.read_chunk(number, out[(number - first) * size :][:size])
 
-        if storage.is_remote(self.url) and last - first > 1:
+        if locations.is_remote(self.url) and last - first > 1:
             from concurrent.futures import ThreadPoolExecutor
 
             with ThreadPoolExecutor(8) as pool:  # hides the latency of each request

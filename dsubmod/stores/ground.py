@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import hashlib
+import sys
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -96,9 +96,11 @@ class GroundSet:
         return self._stage(runner, scratch)
 
     def _stage(self, runner: Any, scratch: Any) -> GroundSet:
-        from dsubmod.stores.staging import stage_from_driver
-
-        return stage_from_driver(self, scratch)
+        spans = list(self.spans())
+        staged = StagedGround(self, scratch, spans[0][1])
+        for number, span in enumerate(spans):
+            write_block(scratch, staged.block_name(number), self._read(*span), self.sparse)
+        return staged
 
     def _read(self, start: int, stop: int) -> Rows:
         raise NotImplementedError
@@ -119,6 +121,71 @@ class GroundSet:
         rows = np.asarray(indices, dtype=np.int64).reshape(-1)
         check_range(rows, self.n_items, self.name)
         return rows
+
+
+class StagedGround(GroundSet):
+    """Rows that only the driver can read, copied to scratch in blocks so that workers can.
+
+    The ids and columns stay with the original, in the driver.
+    """
+
+    def __init__(self, original: GroundSet, scratch: Any, block_rows: int) -> None:
+        super().__init__(original.name, (original.n_items, original.n_features), np.float32)
+        self.sparse, self.block_rows = original.sparse, block_rows
+        self.has_ids, self.column_names = original.has_ids, original.column_names
+        self._nbytes, self._fingerprint = original.nbytes, original.fingerprint()
+        self._scratch = scratch
+        self._original: GroundSet | None = original
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_original": None}
+
+    @property
+    def nbytes(self) -> int:
+        return self._nbytes
+
+    def fingerprint(self) -> str:
+        return self._fingerprint
+
+    def block_name(self, number: int) -> str:
+        return f"input-{self._fingerprint}/{number}"
+
+    def _stage(self, runner: Any, scratch: Any) -> GroundSet:
+        return self
+
+    def _read(self, start: int, stop: int) -> Rows:
+        size = self.block_rows
+        if start == stop:
+            return self._read_block(0, 0, 1)[:0]
+        return stack_rows(
+            [
+                self._read_block(first // size, max(start - first, 0), min(stop - first, size))
+                for first in range(start - start % size, stop, size)
+            ]
+        )
+
+    def _read_block(self, number: int, start: int, stop: int) -> Rows:
+        name = self.block_name(number)
+        if not self.sparse:
+            return self._scratch.read(name, {"rows": (start, stop)})["rows"]
+        import scipy.sparse
+
+        block = self._scratch.read(name)
+        shape = (len(block["indptr"]) - 1, self.n_features)
+        parts = (block["data"], block["indices"], block["indptr"])
+        return scipy.sparse.csr_array(parts, shape=shape)[start:stop]
+
+    def _values(self, column: str | None, indices: np.ndarray | None) -> np.ndarray:
+        if self._original is None:
+            raise RuntimeError("the ids and columns of a staged ground set stay in the driver")
+        return self._original._values(column, indices)
+
+
+def write_block(scratch: Any, name: str, rows: Any, sparse: bool = False) -> None:
+    if sparse:
+        scratch.write(name, {"data": rows.data, "indices": rows.indices, "indptr": rows.indptr})
+    else:
+        scratch.write(name, {"rows": np.ascontiguousarray(dense_block(rows))})
 
 
 def check_range(indices: np.ndarray, n_items: int, name: str) -> None:
@@ -230,16 +297,25 @@ def list_names(names: Sequence[str]) -> str:
     return ", ".join(shown if len(shown) <= 8 else [*shown[:4], "...", *shown[-2:]])
 
 
-def digest(*parts: Any) -> str:
-    """A short hash of arrays and of other values with a stable repr."""
-    state = hashlib.sha256()
-    for part in parts:
-        if not isinstance(part, np.ndarray):
-            state.update(repr(part).encode())
-            continue
-        state.update(repr((part.shape, part.dtype.str)).encode())
-        step = rows_per_chunk(part[:1].nbytes)
-        for start in range(0, len(part), step):
-            block = np.ascontiguousarray(part[start : start + step])
-            state.update(repr(block.tolist()).encode() if block.dtype.kind == "O" else block.data)
-    return state.hexdigest()[:32]
+def dense_block(block: Any) -> np.ndarray:
+    if isinstance(block, np.ma.MaskedArray):
+        return np.ma.filled(block.astype(np.float64), np.nan)
+    return block.toarray() if is_sparse(block) else np.asarray(block)
+
+
+def is_instance(value: Any, module: str, name: str) -> bool:
+    """isinstance, without importing a module that the caller cannot have used."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def is_sparse(value: Any) -> bool:
+    return any(is_instance(value, "scipy.sparse", name) for name in ("sparray", "spmatrix"))
+
+
+def item_values(values: Any, n_items: int, name: str) -> np.ndarray:
+    column = as_column(values)
+    if column.shape != (n_items,):
+        raise ValueError(
+            f"{name} has shape {column.shape}; give one value for each of the {n_items:,} items"
+        )
+    return column

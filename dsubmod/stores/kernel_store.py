@@ -1,19 +1,16 @@
-"""Kernels: our stored kNN format (see docs/formats.md), and those that users bring."""
+"""Our stored kNN kernel (see docs/formats.md), and neighbour lists as CSR."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from dsubmod.runtime import storage
-from dsubmod.sources.arrays import as_array, checked_csr, is_sparse, load_sparse_npz
-from dsubmod.sources.opening import existing_url, open_ground_set
+from dsubmod.runtime import locations, storage
 from dsubmod.stores.chunks import ChunkedArray, rows_per_chunk
-from dsubmod.stores.ground import GroundSet, check_matrix, finite_rows
-from dsubmod.stores.manifest import Draft, Manifest, check_manifest, find_manifest, new_manifest
+from dsubmod.stores.ground import finite_rows
+from dsubmod.stores.manifest import Draft, Manifest, check_manifest, new_manifest
 
 
 class KernelWriter:
@@ -24,13 +21,13 @@ class KernelWriter:
 
     def __init__(
         self,
-        url: storage.PathLike,
+        url: locations.PathLike,
         n_items: int,
         n_neighbors: int,
         attrs: Mapping[str, Any] | None = None,
         overwrite: bool = False,
     ) -> None:
-        self.url = storage.absolute(url)
+        self.url = locations.absolute(url)
         self.n_items, self.n_neighbors = int(n_items), int(n_neighbors)
         self.block_rows = min(rows_per_chunk(4 * self.n_neighbors), self.n_items)
         self._attrs = dict(attrs or {})
@@ -76,40 +73,6 @@ def kernel_arrays(url: str, manifest: Manifest) -> list[ChunkedArray]:
     return [ChunkedArray.open(f"{url}/{name}", manifest["n_items"]) for name in names]
 
 
-def open_kernel(kernel: Any, name: str = "kernel") -> Any:
-    """A dense kernel as an array with unchecked values, or a sparse one as checked CSR.
-
-    A stored kernel has the attributes `recall` and `method` that it was stored with.
-    """
-    if isinstance(kernel, str | os.PathLike):
-        url = existing_url(kernel, name)
-        manifest = find_manifest(url)
-        if manifest is not None:
-            neighbors, similarities = (array.read() for array in kernel_arrays(url, manifest))
-            matrix = csr_from_neighbors(neighbors, similarities, len(neighbors), name)
-            settings = manifest.get("settings", {})
-            matrix.recall, matrix.method = settings.get("recall"), settings.get("method")
-            return matrix
-        sparse = load_sparse_npz(url, name) if url.lower().endswith(".npz") else None
-        kernel = open_ground_set(url, name) if sparse is None else sparse
-    if isinstance(kernel, GroundSet):
-        kernel = kernel._read(0, kernel.n_items)
-    if is_sparse(kernel):
-        if kernel.format == "coo":  # converting it would sum repeated entries
-            checked_csr(kernel, name)
-            order = np.argsort(kernel.row, kind="stable")
-            starts = np.searchsorted(kernel.row[order], np.arange(kernel.shape[0] + 1))
-            return _edges_to_csr(kernel.data[order], kernel.col[order], starts, kernel.shape, name)
-        rows = checked_csr(kernel, name)
-        data, indices = rows.data[: rows.nnz], rows.indices[: rows.nnz]
-        if not rows.has_canonical_format:
-            data, indices = data.copy(), indices.copy()
-        return _edges_to_csr(data, indices, rows.indptr, rows.shape, name)
-    array = as_array(kernel, name)
-    check_matrix(name, array.shape, array.dtype)
-    return array
-
-
 def csr_from_neighbors(
     neighbors: np.ndarray, similarities: np.ndarray, n_columns: int, name: str = "kernel"
 ) -> Any:
@@ -137,14 +100,14 @@ def csr_from_neighbors(
         real = neighbors >= 0
         data, indices = similarities[real], neighbors[real]
         starts = np.concatenate([[0], real.sum(axis=1).cumsum()])
-    return _edges_to_csr(data, indices, starts, (n_rows, n_columns), name)
+    return edges_to_csr(data, indices, starts, (n_rows, n_columns), name)
 
 
 def _index_dtype(count: int) -> np.dtype:
     return np.dtype(np.int32 if count < 2**31 else np.int64)
 
 
-def _edges_to_csr(
+def edges_to_csr(
     data: np.ndarray, indices: np.ndarray, starts: np.ndarray, shape: tuple[int, int], name: str
 ) -> Any:
     """Sort the rows, in place, and keep the largest of a repeated edge."""

@@ -9,7 +9,7 @@ import json
 import os
 from typing import Any
 
-from dsubmod.runtime import storage
+from dsubmod.runtime import locations, locks, storage
 
 Manifest = dict[str, Any]
 VERSIONS = {"ground_set": 1, "kernel": 1, "selection": 1}
@@ -67,7 +67,7 @@ class Draft:
     """
 
     def __init__(self, target: str, kind: str, overwrite: bool) -> None:
-        remote = storage.is_remote(target)
+        remote = locations.is_remote(target)
         self.target = target if remote else os.path.realpath(target)
         replacing = _check_target(self.target, kind, overwrite)
         # Object stores cannot rename, so there a new store is written in place.
@@ -77,10 +77,10 @@ class Draft:
                 os.makedirs(self.url, exist_ok=True)
             except OSError as error:
                 raise ValueError(f"cannot write {target}: {error.strerror}") from None
-        self._locks = [storage.FolderLock(self.url)]
+        self._locks = [locks.FolderLock(self.url)]
         try:
             if replacing:
-                self._locks.append(storage.FolderLock(self.target))
+                self._locks.append(locks.FolderLock(self.target))
             if storage.exists(self.url):  # left by a writer that was killed
                 for name in set(storage.list_names(self.url)) - {"zarr.json"}:
                     storage.remove(f"{self.url}/{name}")
@@ -95,7 +95,7 @@ class Draft:
 
     def publish(self, manifest: Manifest) -> None:
         write_manifest(self.url, manifest)
-        if not storage.is_remote(self.url):
+        if not locations.is_remote(self.url):
             replaced = self._sibling("replaced")
             storage.remove(replaced)
             if os.path.exists(self.target):

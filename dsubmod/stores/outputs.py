@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import csv
 import io
 import json
-import os
 import re
 from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
 
-from dsubmod.runtime import storage
-from dsubmod.sources.arrays import read_npy_header
-from dsubmod.stores.ground import as_column
-from dsubmod.stores.manifest import Manifest, check_manifest, to_json
+from dsubmod.runtime import locations, storage
+from dsubmod.stores.manifest import Manifest, to_json
 
 Table = dict[str, np.ndarray]  # a 2-D entry holds a vector per row
-_FORMATS = {
+FORMATS = {
     ".csv": "csv",
     ".tsv": "tsv",
     ".jsonl": "jsonl",
@@ -30,19 +26,18 @@ _FORMATS = {
 # What a spreadsheet would evaluate. Apostrophes in front count too, so that escaping is undone
 # exactly: '=1 is written as ''=1.
 _FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20])")
-_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 
 
 def output_format(url: str) -> str:
-    extension = os.path.splitext(url)[1].lower()
-    if extension not in _FORMATS:
+    extension = locations.extension(url)
+    if extension not in FORMATS:
         raise ValueError(f"{url}: a selection's file ends in .csv, .tsv, .jsonl, .parquet or .npy")
-    return _FORMATS[extension]
+    return FORMATS[extension]
 
 
-def check_output(path: storage.PathLike, overwrite: bool = False) -> str:
+def check_output(path: locations.PathLike, overwrite: bool = False) -> str:
     """Refuse, before any work, a path that a selection cannot be saved to; return its URL."""
-    url = storage.absolute(path)
+    url = locations.absolute(path)
     output_format(url)
     storage.check_writable(url, overwrite)
     return url
@@ -125,117 +120,3 @@ def _write_npy(file: IO[bytes], table: Table) -> None:
     for name, values in fields.items():
         records[name] = values
     np.save(file, records, allow_pickle=False)
-
-
-def is_selection_file(url: str) -> bool:
-    """Whether a file looks like one of our outputs, judged by its first bytes or its schema."""
-    kind = _FORMATS.get(os.path.splitext(url)[1].lower())
-    if kind is None or storage.is_folder(url):
-        return False
-    with storage.open_file(url) as file:
-        if kind == "npy":
-            shape, _, dtype = read_npy_header(file, url)
-            return len(shape) == 1 and (dtype.kind in "iu" or "index" in (dtype.names or ()))
-        if kind == "parquet":
-            import pyarrow.parquet as pq
-
-            try:
-                return pq.read_schema(file).names[:4] == ["rank", "index", "id", "gain"]
-            except (ValueError, OSError):
-                return False
-        start = file.read(100).replace(b"\0", b"")
-    if kind == "jsonl" and not start:  # no picks
-        return True
-    return re.match(rb"\W*rank[\W\d]+index[\W\d]+id\W", start) is not None
-
-
-def read_picks(url: str) -> tuple[Table, Manifest]:
-    """Those of index, id, gain and weight that a file holds, and its manifest if it has one."""
-    kind = output_format(url)
-    manifest: Manifest = {}
-    try:
-        with storage.open_file(url) as file:
-            if kind == "parquet":
-                found, manifest = _read_parquet(file)
-            elif kind == "npy":
-                found = _read_npy(file)
-            elif kind == "jsonl":
-                found = _read_json_lines(file)
-            else:
-                found = _read_delimited(url)
-        table = {name: convert(found[name]) for name, convert in _FIELDS.items() if name in found}
-    except Exception as error:  # each format's parser has errors of its own
-        reason = " ".join(str(error).split())
-        raise ValueError(f"{url} is not a readable selection: {reason}") from None
-    if manifest:
-        check_manifest(manifest, url, "selection")
-    if "index" not in table and "id" not in table:
-        raise ValueError(f"{url} is not a selection: it has neither an index nor an id column")
-    return table, manifest
-
-
-def _indices(values: Any) -> np.ndarray:
-    array = np.asarray(values)
-    if array.size and (array.ndim != 1 or array.dtype.kind not in "iuU"):
-        raise ValueError("its indices must be a list of whole numbers")
-    return array.astype(np.int64)
-
-
-def _numbers(values: Any) -> np.ndarray:
-    return np.array(values, np.float64)
-
-
-def _ids(values: Any) -> np.ndarray:
-    return as_column(np.array(values, object)) if len(values) else np.empty(0, np.int64)
-
-
-_FIELDS = {"index": _indices, "id": _ids, "gain": _numbers, "weight": _numbers}
-
-
-def _read_parquet(file: IO[bytes]) -> tuple[dict[str, Any], Manifest]:
-    import pyarrow.parquet as pq
-
-    content = pq.ParquetFile(file, page_checksum_verification=True)
-    schema = content.schema_arrow
-    manifest = json.loads((schema.metadata or {}).get(b"dsubmod", "{}"))
-    names = [name for name in _FIELDS if name in schema.names]
-    return content.read(names, use_threads=False).to_pydict(), manifest
-
-
-def _read_npy(file: IO[bytes]) -> dict[str, Any]:
-    array = np.lib.format.read_array(file, allow_pickle=False)
-    if array.dtype.names is None:
-        return {"index": array}
-    return {name: array[name] for name in array.dtype.names}
-
-
-def _read_json_lines(file: IO[bytes]) -> dict[str, Any]:
-    lines = io.TextIOWrapper(file, "utf-8-sig")
-    records = [json.loads(line) for line in lines if line.strip()]
-    names = [name for name in _FIELDS if name in records[0]] if records else ["index"]
-    return {name: [record[name] for record in records] for name in names}
-
-
-def _read_delimited(url: str) -> dict[str, Any]:
-    """Read our own CSV, also after a spreadsheet has saved it again."""
-    from dsubmod.sources.readers.text import MAX_LINE_BYTES, read_text
-
-    text = read_text(url)
-    delimiter = max(",;\t", key=text.partition("\n")[0].count)
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
-    rows = [row for row in csv.reader(io.StringIO(text, ""), delimiter=delimiter) if any(row)]
-    if not rows:
-        raise ValueError("it is empty")
-    header = [name.strip().lower() for name in rows.pop(0)]
-    for number, row in enumerate(rows, 1):
-        if len(row) != len(header):
-            raise ValueError(f"row {number} has {len(row)} cells, and the header {len(header)}")
-    places = {name: header.index(name) for name in _FIELDS if name in header}
-    found: dict[str, Any] = {name: [row[i] for row in rows] for name, i in places.items()}
-    for name in {"gain", "weight"} & set(found):
-        found[name] = [cell.replace(",", ".") or "nan" for cell in found[name]]
-    if "id" in found:
-        ids = found["id"]
-        whole = all(_INTEGER.fullmatch(cell) and abs(int(cell)) < 2**63 for cell in ids)
-        found["id"] = list(map(int if whole else unescape_cell, ids))
-    return found

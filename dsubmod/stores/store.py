@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.runtime import storage
-from dsubmod.sources.arrays import dense_block, item_values
+from dsubmod.runtime import locks, storage
+from dsubmod.runtime.fingerprints import digest
 from dsubmod.stores.chunks import Appender, ChunkedArray, rows_per_chunk
-from dsubmod.stores.ground import GroundSet, Rows, as_text, digest
+from dsubmod.stores.ground import GroundSet, Rows, as_text
 from dsubmod.stores.manifest import (
     Draft,
     Manifest,
@@ -79,7 +79,7 @@ class GroundSetWriter:
         self._closed = self._committing = False
         self._superseded: list[str] = []
         if append and (find_manifest(url) or {}).get("complete"):
-            self._lock = storage.FolderLock(url)
+            self._lock = locks.FolderLock(url)
             self.manifest = find_manifest(url) or {}  # it may have changed before the lock
             self.old = StoredGround(url, self.manifest, url)
             self.url = url
@@ -210,33 +210,3 @@ def find_repeat(blocks: Callable[[], Iterable[np.ndarray]]) -> tuple[Any, int, i
                 return value, seen[value], row
         start += len(block)
     return None
-
-
-def write_ground_set(
-    path: storage.PathLike,
-    data: Any,
-    *,
-    ids: Any = None,
-    columns: Mapping[str, Any] | None = None,
-    overwrite: bool = False,
-) -> None:
-    """Store `data`, block by block, with its own ids and columns and those given."""
-    from dsubmod.sources.opening import open_ground_set
-
-    ground = open_ground_set(data)
-    check_width(ground.n_features, ground.name)
-    kept: dict[str | None, np.ndarray] = {name: ground.column(name) for name in ground.column_names}
-    for name, values in (columns or {}).items():
-        kept[name] = item_values(values, ground.n_items, f"columns[{name!r}]")
-    if ids is not None or ground.has_ids:
-        ids = ground.ids(np.arange(ground.n_items)) if ids is None else ids
-        kept[None] = item_values(ids, ground.n_items, "ids")
-        if repeat := find_repeat(lambda: [kept[None]]):
-            value, first, second = repeat
-            raise ValueError(f"ids: rows {first} and {second} are both {value!r}; make them unique")
-    with GroundSetWriter(storage.absolute(path), overwrite=overwrite) as writer:
-        for span in ground.spans():
-            writer.add_vectors(dense_block(ground.read(*span)))
-        for column, values in kept.items():
-            writer.add_column(column, values.dtype, [values])
-        writer.commit()

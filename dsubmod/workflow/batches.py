@@ -14,9 +14,8 @@ import numpy as np
 
 from dsubmod.functions.selection import Selection
 from dsubmod.runtime import DamagedFileError
-from dsubmod.sources.arrays import dense_block
 from dsubmod.stores import GroundSet
-from dsubmod.stores.ground import as_text
+from dsubmod.stores.ground import as_text, dense_block
 from dsubmod.workflow import selections
 from dsubmod.workflow.config import SelectionSpec
 from dsubmod.workflow.folder import Record

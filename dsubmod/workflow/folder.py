@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.runtime import DamagedFileError, storage
+from dsubmod.runtime import DamagedFileError, locations, storage
+from dsubmod.runtime.locks import try_lock
 from dsubmod.stores.manifest import to_json
 
 logger = logging.getLogger("dsubmod.workflow")
@@ -64,7 +65,7 @@ class RunFolder:
     def claim(self) -> Iterator[None]:
         """Create the folder and hold its lock, which the system frees if this process dies."""
         marker = self.path(_MARKER)
-        if storage.is_remote(self.url):
+        if locations.is_remote(self.url):
             if not storage.exists(marker):
                 storage.write_bytes(marker, b"")
             yield
@@ -72,7 +73,7 @@ class RunFolder:
         os.makedirs(self.url, exist_ok=True)
         with open(marker, "ab") as file:  # NFS locks only files that are open for writing
             deadline = time.monotonic() + _LOCK_PATIENCE
-            while (locked := _try_lock(file, exclusive=True)) is False:
+            while (locked := try_lock(file, exclusive=True)) is False:
                 if time.monotonic() > deadline:
                     raise RunLockedError(
                         f"another run is using {self.url}; see `dsubmod status`, "
@@ -85,11 +86,11 @@ class RunFolder:
 
     def in_use(self) -> bool | None:
         """Return whether a live run holds the lock, or None where there are no locks."""
-        if storage.is_remote(self.url):
+        if locations.is_remote(self.url):
             return None
         try:
             with open(self.path(_MARKER), "rb") as file:
-                locked = _try_lock(file, exclusive=False)
+                locked = try_lock(file, exclusive=False)
         except FileNotFoundError:
             return False
         return None if locked is None else not locked
@@ -135,25 +136,4 @@ class RunFolder:
         """Remove the temporary files of a run that was killed."""
         self.prune("scratch")
         for folder in (self.url, self.path("records")):
-            remove_partial_files(folder)
-
-
-def remove_partial_files(folder: str, name: str = "") -> None:
-    """Remove what `storage.atomic_file` leaves of files whose names start with `name`."""
-    if not storage.is_remote(folder) and os.path.isdir(folder):
-        for entry in os.scandir(folder):
-            if entry.name.startswith(f".{name}") and entry.name.endswith(".partial"):
-                storage.remove(entry.path)
-
-
-def _try_lock(file: Any, exclusive: bool) -> bool | None:
-    """Return whether the lock was taken, or None if the file system has no locks."""
-    try:
-        import fcntl
-
-        fcntl.flock(file, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    except (OSError, ImportError):
-        return None
-    return True
+            storage.remove_partial_files(folder)

@@ -7,16 +7,15 @@ from contextlib import suppress
 from typing import Any
 
 import dsubmod
-from dsubmod.runtime import storage
+from dsubmod.runtime import fingerprints, storage
 from dsubmod.scale.checkpoint import fingerprint
 from dsubmod.sources import open_ground_set
-from dsubmod.sources.opening import open_array
+from dsubmod.sources.in_place import open_array
 from dsubmod.sources.readers.options import ReaderOptions
 from dsubmod.sources.readers.sources import find_files
 from dsubmod.stores import GroundSet
 from dsubmod.stores.manifest import find_manifest
 from dsubmod.workflow.config import Workflow
-from dsubmod.workflow.folder import remove_partial_files
 from dsubmod.workflow.steps import Details, Run, Step
 
 logger = logging.getLogger("dsubmod.workflow")
@@ -98,7 +97,7 @@ def _update_store(url: str, files: list[str], fresh: list[str], options: dict[st
         storage.remove(url)
         return dsubmod.ingest(files, url, **options)
     for folder, _, _ in os.walk(url):  # what a killed append left; nothing for a URL
-        remove_partial_files(folder)
+        storage.remove_partial_files(folder)
     held = dict.fromkeys(source["path"] for source in stored["sources"])
     if held.keys() <= set(files):
         try:
@@ -121,4 +120,6 @@ def _finished_store(url: str) -> dict[str, Any] | None:
 
 
 def _stamp(file: str) -> str:
-    return open_ground_set(file).fingerprint() if storage.is_folder(file) else storage.stamp(file)
+    return (
+        open_ground_set(file).fingerprint() if storage.is_folder(file) else fingerprints.stamp(file)
+    )

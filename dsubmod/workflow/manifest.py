@@ -11,7 +11,7 @@ from importlib import metadata
 from typing import Any
 
 from dsubmod import __version__
-from dsubmod.runtime import DamagedFileError, storage
+from dsubmod.runtime import DamagedFileError, locations, storage
 from dsubmod.stores.manifest import to_json
 from dsubmod.workflow.config import Source, Workflow, load_workflow
 from dsubmod.workflow.folder import RunFolder
@@ -35,10 +35,10 @@ def workflow_status(workflow: Source) -> dict[str, Any]:
         Its ``"status"`` is ``"succeeded"``, ``"failed"``, ``"stopped"`` (by a signal),
         ``"running"``, ``"died"`` (killed without warning) or ``"not started"``.
     """
-    if isinstance(workflow, Mapping) or not storage.is_folder(storage.absolute(workflow)):
+    if isinstance(workflow, Mapping) or not storage.is_folder(locations.absolute(workflow)):
         folder = RunFolder(load_workflow(workflow).run_folder)
     else:
-        folder = RunFolder(storage.absolute(workflow))
+        folder = RunFolder(locations.absolute(workflow))
     folder.check()
     # Asked before and after: a run that starts or ends meanwhile must not pass for dead.
     in_use, manifest = folder.in_use(), _read(folder)

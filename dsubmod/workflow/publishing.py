@@ -9,11 +9,11 @@ from typing import Any
 
 from dsubmod.functions.by_name import read_values
 from dsubmod.functions.selection import Selection
-from dsubmod.runtime import storage
+from dsubmod.runtime import locations, storage
+from dsubmod.runtime.fingerprints import checksum, signature
 from dsubmod.scale.checkpoint import fingerprint
 from dsubmod.workflow.config import BATCH_FIELD, File, SelectionSpec
-from dsubmod.workflow.folder import remove_partial_files
-from dsubmod.workflow.steps import Details, Run, Step, checksum, signature
+from dsubmod.workflow.steps import Details, Run, Step
 
 
 def destination(template: str, batch: int | None) -> str:
@@ -84,8 +84,8 @@ def publishing_steps(
 def _publish(run: Run, url: str, key: str, write: Callable[[str], None]) -> Details:
     check_destination(run, url)
     folder, name = os.path.split(url)
-    remove_partial_files(folder, f"{name}.")
-    drafts = None if storage.is_remote(run.folder.url) else run.folder.path("scratch")
+    storage.remove_partial_files(folder, f"{name}.")
+    drafts = None if locations.is_remote(run.folder.url) else run.folder.path("scratch")
     if drafts:
         os.makedirs(drafts, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=drafts) as temporary:
@@ -107,6 +107,6 @@ def _publish(run: Run, url: str, key: str, write: Callable[[str], None]) -> Deta
 
 
 def _record_name(run: Run, url: str) -> str:
-    if not storage.is_remote(url) and not storage.is_remote(run.folder.url):
+    if not locations.is_remote(url) and not locations.is_remote(run.folder.url):
         url = os.path.relpath(url, run.folder.url)  # the same after the project is moved
     return f"output.{fingerprint(url)}"

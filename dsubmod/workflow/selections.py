@@ -10,12 +10,13 @@ import dsubmod
 from dsubmod.functions.by_name import build_function, read_values
 from dsubmod.functions.selection import Selection
 from dsubmod.runtime import count_tasks
+from dsubmod.runtime.fingerprints import signature
 from dsubmod.scale.checkpoint import fingerprint
 from dsubmod.sources import resolve_items
 from dsubmod.workflow.config import Earlier, File, SelectionSpec
 from dsubmod.workflow.folder import Record
 from dsubmod.workflow.publishing import publishing_steps
-from dsubmod.workflow.steps import Details, Run, Step, signature
+from dsubmod.workflow.steps import Details, Run, Step
 
 _PARTITION_METHODS = ("auto", "kmeans", "random")
 

@@ -1,6 +1,5 @@
 """What the steps of a run have in common."""
 
-import hashlib
 import logging
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
@@ -8,7 +7,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from dsubmod.functions.selection import Selection
-from dsubmod.runtime import storage
 from dsubmod.stores import GroundSet
 from dsubmod.workflow.backends import describe_cluster, open_cluster
 from dsubmod.workflow.config import Workflow
@@ -17,8 +15,6 @@ from dsubmod.workflow.folder import RunFolder
 logger = logging.getLogger("dsubmod.workflow")
 
 Details = Mapping[str, Any]
-
-_HASH_UP_TO_BYTES = 64 << 20
 
 
 class Step(NamedTuple):
@@ -63,22 +59,3 @@ class Run:
             return self._given_client
         logger.info("running on %s", describe_cluster(self.workflow.cluster))
         return self._resources.enter_context(open_cluster(self.workflow.cluster))
-
-
-def checksum(url: str) -> str | None:
-    """Return the SHA-256 of a file, or None if it does not exist."""
-    digest = hashlib.sha256()
-    try:
-        with storage.open_file(url) as file:
-            while block := file.read(1 << 22):
-                digest.update(block)
-    except FileNotFoundError:
-        return None
-    return digest.hexdigest()
-
-
-def signature(url: str) -> Any:
-    """Return something that changes when the file or folder at `url` does."""
-    if storage.is_folder(url):
-        return [(file, storage.stamp(file)) for file in sorted(storage.list_files(url))]
-    return checksum(url) if storage.file_size(url) <= _HASH_UP_TO_BYTES else storage.stamp(url)

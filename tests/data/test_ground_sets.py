@@ -16,8 +16,8 @@ import zarr
 
 from dsubmod.runtime import Runner
 from dsubmod.sources import open_ground_set
+from dsubmod.sources.ingestion import write_ground_set
 from dsubmod.sources.readers.options import ColumnWarning
-from dsubmod.stores.store import write_ground_set
 
 pytestmark = pytest.mark.usefixtures("small_chunks")
 

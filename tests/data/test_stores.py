@@ -15,8 +15,9 @@ from dsubmod.cli.main import main
 from dsubmod.runtime import Runner
 from dsubmod.scale.checkpoint import checkpoint_folder
 from dsubmod.sources import open_ground_set
-from dsubmod.stores.kernel_store import KernelWriter, csr_from_neighbors, open_kernel
-from dsubmod.stores.store import write_ground_set
+from dsubmod.sources.given_kernels import open_kernel
+from dsubmod.sources.ingestion import write_ground_set
+from dsubmod.stores.kernel_store import KernelWriter, csr_from_neighbors
 
 pytestmark = pytest.mark.usefixtures("small_chunks")
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -13,19 +13,19 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 
-from dsubmod.runtime import storage
-from dsubmod.sources.arrays import dense_block, read_npy_header
+from dsubmod.runtime import locations, storage
+from dsubmod.sources.arrays import read_npy_header
 from dsubmod.sources.readers.options import ReaderOptions
 from dsubmod.sources.readers.pieces import PIECE_BYTES, Piece, Remarks, one_line, row_locator
 from dsubmod.sources.readers.text import open_decompressed
-from dsubmod.stores.ground import GroundSet, as_column, check_matrix
+from dsubmod.stores.ground import GroundSet, as_column, check_matrix, dense_block
 from dsubmod.stores.store import check_width
 
 
 @contextmanager
 def _opened(url: str, kind: str) -> Iterator[Any]:
     try:
-        with storage.open_file(url) if storage.is_remote(url) else pa.OSFile(url) as file:
+        with storage.open_file(url) if locations.is_remote(url) else pa.OSFile(url) as file:
             yield file
     except (pa.ArrowException, OSError, UnicodeError, json.JSONDecodeError) as error:
         if getattr(error, "errno", None):  # the disk's fault, not the file's

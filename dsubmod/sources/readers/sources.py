@@ -7,8 +7,9 @@ import re
 from collections.abc import Iterator, Sequence
 from urllib.parse import unquote
 
-from dsubmod.runtime import storage
+from dsubmod.runtime import locations, storage
 from dsubmod.sources.arrays import NpyGround
+from dsubmod.sources.in_place import is_zarr, open_array
 from dsubmod.sources.readers.options import ReaderOptions
 from dsubmod.sources.readers.pieces import Piece, Remarks
 from dsubmod.sources.readers.text import open_decompressed
@@ -27,7 +28,7 @@ _KNOWN = "Parquet, Arrow, CSV, TSV, JSON Lines, .npy or .npz"
 
 
 def _format_by_name(url: str) -> str | None:
-    return _FORMATS.get(os.path.splitext(_COMPRESSED.sub("", url))[1].lower())
+    return _FORMATS.get(os.path.splitext(_COMPRESSED.sub("", locations.path_of(url)))[1].lower())
 
 
 def file_format(url: str) -> str:
@@ -50,23 +51,21 @@ def _natural_order(url: str) -> tuple[list[str | int], str]:
     return [int(p) if i % 2 else p for i, p in enumerate(re.split("([0-9]+)", url))], url
 
 
-def find_files(source: storage.PathLike | Sequence[storage.PathLike], name: str) -> list[str]:
+def find_files(source: locations.PathLike | Sequence[locations.PathLike], name: str) -> list[str]:
     """The files in the order given; those of a folder or pattern in the order of their names."""
-    from dsubmod.sources.opening import is_zarr
-
     files = []
     for path in [source] if isinstance(source, str | os.PathLike) else source:
-        url = storage.absolute(path)
+        url = locations.absolute(path)
         if not storage.exists(url):
-            pattern = storage.is_pattern(url)
+            pattern = locations.is_pattern(url)
             found = storage.match_files(url) if pattern else []
-            found = [f for f in found if not re.match(r"\.|_SUCCESS", os.path.basename(f))]
+            found = [f for f in found if not re.match(r"\.|_SUCCESS", locations.basename(f))]
             if not found:
                 problem = "matches no file" if pattern else "does not exist"
                 raise ValueError(f"{name}: {os.fspath(path)} {problem}; check the path")
         elif storage.is_folder(url) and not is_zarr(url):
             found = _files_in_folder(url, name)
-        elif not storage.is_remote(url) and not (os.path.isfile(url) or os.path.isdir(url)):
+        elif not locations.is_remote(url) and not (os.path.isfile(url) or os.path.isdir(url)):
             raise ValueError(f"{name}: {url} is a pipe or device; save the data to a file first")
         else:
             found = [url]
@@ -94,8 +93,6 @@ def _files_in_folder(url: str, name: str) -> list[str]:
 
 def open_in_place(url: str) -> GroundSet | None:
     """The array at `url`, if it is one that needs no parsing."""
-    from dsubmod.sources.opening import open_array
-
     if not storage.is_folder(url) and not _COMPRESSED.search(url) and file_format(url) == "npy":
         return NpyGround(url, url)
     return open_array(url, url)

@@ -1,0 +1,77 @@
+"""Data that is read where it lies, without a reader: arrays, their files, and our stores."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+from dsubmod.runtime import locations, storage
+from dsubmod.sources.arrays import (
+    DaskGround,
+    MemoryGround,
+    NpyGround,
+    ZarrGround,
+    as_array,
+    canonical_csr,
+    load_sparse_npz,
+)
+from dsubmod.stores.ground import GroundSet, is_instance, is_sparse
+from dsubmod.stores.manifest import find_manifest
+from dsubmod.stores.store import StoredGround
+
+
+def is_paths(data: Any) -> bool:
+    paths = data if isinstance(data, list | tuple) and data else [data]
+    return all(isinstance(path, str | os.PathLike) for path in paths)
+
+
+def open_array(data: Any, name: str) -> GroundSet | None:
+    """Data that is read in place; None for tables and files, which need a reader."""
+    if isinstance(data, GroundSet):
+        return data
+    if is_paths(data):
+        paths = data if isinstance(data, list | tuple) else [data]
+        return _open_url(locations.absolute(paths[0]), name) if len(paths) == 1 else None
+    if is_sparse(data):
+        return MemoryGround(canonical_csr(data, name), name)
+    if is_instance(data, "dask.array", "Array"):
+        return DaskGround(data, name)
+    if is_instance(data, "dask.dataframe", "DataFrame"):
+        raise TypeError(f"{name} is a Dask DataFrame; pass its to_dask_array(lengths=True)")
+    if is_instance(data, "zarr", "Array"):
+        return ZarrGround.from_array(data, name)
+    if hasattr(data, "columns"):  # pandas, Polars or Arrow
+        return None
+    return MemoryGround(as_array(data, name), name)
+
+
+def existing_url(path: locations.PathLike, name: str) -> str:
+    url = locations.absolute(path)
+    if not storage.exists(url):
+        raise ValueError(f"{name}: {os.fspath(path)} does not exist; check the path")
+    return url
+
+
+def is_zarr(url: str) -> bool:
+    return any(storage.exists(f"{url}/{marker}") for marker in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def _open_url(url: str, name: str) -> GroundSet | None:
+    if not storage.exists(url):
+        if locations.is_pattern(url):
+            return None
+        existing_url(url, name)
+    if url.lower().endswith(".npy"):
+        return NpyGround(url, name)
+    if url.lower().endswith(".npz"):
+        matrix = load_sparse_npz(url, name)
+        return None if matrix is None else MemoryGround(canonical_csr(matrix, name), name)
+    manifest = find_manifest(url)
+    if manifest is not None:
+        return StoredGround(url, manifest, name)
+    if is_zarr(url):
+        parent = os.path.dirname(url)
+        if os.path.basename(url) == "vectors" and (manifest := find_manifest(parent)):
+            return StoredGround(parent, manifest, name)
+        return ZarrGround.from_url(url, name)
+    return None
