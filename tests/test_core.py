@@ -215,7 +215,7 @@ def test_top_k_keeps_the_earliest_of_equals(variant, n, k, order):
     queries, columns = rng.integers(-2, 3, (11, 3)), rng.integers(-2, 3, (n, 3))
     slope = {"tied": 0, "all equal": 0, "rising": 30, "falling": -30}[order]
     bias, columns = slope * np.arange(n, dtype=np.float32), columns * (order != "all equal")
-    top = _products.TopK(queries.astype(np.float32), k)
+    top = _products.TopK(queries.astype(np.float32), core.DOT, k)
     ids = np.arange(n, dtype=np.int32)
     top.scan(pack(columns.astype(np.float32)), padded(bias, -np.inf), padded(ids, -1))
     found, scores = top.result()

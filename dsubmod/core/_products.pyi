@@ -13,7 +13,7 @@ def rescore(
     found: ndarray,
     first_row: int,
     rows: ndarray,
-    bias: ndarray,
+    kind: int,
     labels: ndarray,
     out_labels: ndarray,
     out_scores: ndarray,
@@ -39,6 +39,7 @@ class TopK:
     def __init__(
         self,
         queries: ndarray,
+        kind: int,
         k: int,
         callback: Callable[[int], object] | None = None,
         floors: ndarray | None = None,
@@ -56,5 +57,5 @@ class TopK:
         order: ndarray,
         which: ndarray,
     ) -> None: ...
-    def offer(self, first_query: int, products: ndarray, bias: ndarray, ids: ndarray) -> None: ...
+    def offer(self, first_query: int, scores: ndarray, ids: ndarray) -> None: ...
     def result(self, order: ndarray | None = None) -> tuple[ndarray, ndarray]: ...

@@ -2,6 +2,10 @@
 
 Columns are packed into panels (see simd.h). Rows are reached through pointers, so searching
 a scattered subset of the queries costs no copy.
+
+A search ranks by score: the dot product for DOT, and otherwise minus half the squared distance,
+which between unit rows is the cosine less 1. Scores come from products, whose error grows with the
+rows' lengths. So where two rows are close beside their lengths, direct differences replace them.
 """
 
 from libc.math cimport INFINITY, copysignf, sqrt
@@ -9,7 +13,7 @@ from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from dsubmod.core._simd cimport (
-    DOT, EUCLIDEAN, PANEL, TILE_ROWS, Pulse, Shortlist, loops, prefetch, refine_cosines,
+    COSINE, DOT, EUCLIDEAN, PANEL, TILE_ROWS, Pulse, Shortlist, loops, prefetch, refine_cosines,
     shortlist_capacity, transpose,
 )
 
@@ -21,6 +25,9 @@ cdef enum:
     STRIP = MAX_PANELS * PANEL
     NARROW_ONE = 32767
     SQUARE = 64  # side of a block that is transposed within the first-level cache
+
+# As a share of a row's squared length. A smaller score would lose over 7 of its 24 bits.
+cdef float CANCELLED = 1. / 128
 
 
 cdef inline Py_ssize_t panels_per_strip(Py_ssize_t n_features) noexcept nogil:
@@ -101,14 +108,23 @@ def mark_shards(const int32_t[:, :] entries, const int64_t[::1] firsts):
     return all_visited, all_masks
 
 
+cdef inline float score_of(const float *x, const float *y, Py_ssize_t d, int kind) noexcept nogil:
+    cdef float value
+    if kind != EUCLIDEAN:  # a zero row has a cosine of 0, which its distance would not tell
+        loops.compare(x, y, 1, d, False, &value)
+        if kind == DOT or value < 1 - CANCELLED:
+            return value - (kind == COSINE)
+    loops.compare(x, y, 1, d, True, &value)
+    return -0.5 * value
+
+
 def rescore(const float[:, ::1] queries, const int64_t[::1] order, const int64_t[::1] which,
             const int32_t[:, ::1] found, Py_ssize_t first_row, const float[:, ::1] rows,
-            const float[::1] bias, const int32_t[::1] labels, int32_t[:, ::1] out_labels,
+            int kind, const int32_t[::1] labels, int32_t[:, ::1] out_labels,
             float[:, ::1] out_scores):
     """For i in `which`, score and label those found for query order[i] that are among `rows`."""
     cdef Py_ssize_t at, i, n, n_here, row, line, n_lines = min(8, (rows.shape[1] + 15) // 16)
     cdef int64_t[::1] here = np.empty(found.shape[1], np.int64)
-    cdef float product
     with nogil:
         for at in range(which.shape[0]):
             i, n_here = which[at], 0
@@ -121,9 +137,9 @@ def rescore(const float[:, ::1] queries, const int64_t[::1] order, const int64_t
                     prefetch(&rows[row, 16 * line])
             for n in range(n_here):
                 row = found[i, here[n]] - first_row
-                loops.compare(&queries[order[i], 0], &rows[row, 0], 1, rows.shape[1], False,
-                              &product)
-                out_labels[i, here[n]], out_scores[i, here[n]] = labels[row], product + bias[row]
+                out_labels[i, here[n]] = labels[row]
+                out_scores[i, here[n]] = score_of(&queries[order[i], 0], &rows[row, 0],
+                                                  rows.shape[1], kind)
 
 
 def squared_norms(const float[:, ::1] rows):
@@ -172,8 +188,8 @@ def unit_rows(const float[:, ::1] rows):
 
 
 def sum_by_label(const float[:, ::1] rows, const int32_t[::1] labels, Py_ssize_t n_labels):
-    totals = np.zeros((n_labels, rows.shape[1]), np.float32)
-    cdef float[:, ::1] out = totals
+    totals = np.zeros((n_labels, rows.shape[1]))
+    cdef double[:, ::1] out = totals
     cdef Py_ssize_t i, f, label
     with nogil:
         for i in range(rows.shape[0]):
@@ -254,24 +270,31 @@ def mirrors(const float[:, ::1] matrix, Py_ssize_t start, Py_ssize_t stop):
 
 
 cdef class TopK:
-    """For each query, the k columns with the highest product + bias among those scanned.
+    """For each query, the k columns with the highest score under `kind` among those scanned.
 
-    Of equal scores the one scanned first stays. Padding columns have a bias of -inf. A score
-    must exceed the query's entry in `floors`. With `length`, the panels hold columns that were
-    made `narrow` by that length.
+    Of equal scores the one scanned first stays. A column's bias is minus half its squared length
+    for EUCLIDEAN, else 0, and -inf for padding. A score must exceed the query's entry in `floors`.
+    With `length`, the panels hold columns that were made `narrow` by that length; their scores are
+    never redone.
     """
 
     cdef const float[:, ::1] queries
     cdef const float[::1] scales  # from a narrow product to the true one, or None
+    cdef const float[::1] shifts  # what a product + bias exceeds the score by
+    cdef int kind
     cdef Py_ssize_t k
     cdef float[:, ::1] scores, tile
     cdef int32_t[:, ::1] ids
     cdef Shortlist[::1] lists
     cdef Pulse pulse
 
-    def __init__(self, const float[:, ::1] queries, Py_ssize_t k, callback=None, floors=None,
-                 double length=0):
-        self.scales = None
+    def __init__(self, const float[:, ::1] queries, int kind, Py_ssize_t k, callback=None,
+                 floors=None, double length=0):
+        self.kind, self.scales = kind, None
+        if kind == EUCLIDEAN:
+            self.shifts = squared_norms(queries) / np.float32(2)
+        else:
+            self.shifts = np.full(queries.shape[0], kind == COSINE, np.float32)
         if length:
             lengths = np.sqrt(squared_norms(queries))
             self.scales = lengths * np.float32(length / NARROW_ONE / NARROW_ONE)
@@ -292,6 +315,7 @@ cdef class TopK:
         cdef Py_ssize_t n_panels, n_rows, top, r, query
         cdef const float *pointers[TILE_ROWS]
         cdef float scales[TILE_ROWS]
+        cdef float highest
         cdef bint is_narrow = self.scales is not None
         while first < stop:
             n_panels = min(strip, stop - first)
@@ -312,13 +336,39 @@ cdef class TopK:
                                    STRIP)
                 for r in range(n_rows):
                     query = which[top + r]
-                    loops.offer(&self.tile[r, 0], &bias[first * PANEL], &ids[first * PANEL],
-                                n_panels * PANEL, self.k, &self.lists[query],
-                                &self.scores[query, 0], &self.ids[query, 0])
+                    highest = loops.add_bias(&self.tile[r, 0], &bias[first * PANEL],
+                                             self.shifts[query], n_panels * PANEL)
+                    if not is_narrow and self.kind != DOT:
+                        highest = self.redo_cancelled(query, &self.tile[r, 0], highest,
+                                                      &panels[first, 0, 0], n_panels)
+                    if highest > self.lists[query].threshold:
+                        loops.offer(&self.tile[r, 0], &ids[first * PANEL], n_panels * PANEL, self.k,
+                                    &self.lists[query], &self.scores[query, 0], &self.ids[query, 0])
                 top += TILE_ROWS
             first += n_panels
             self.pulse.beat(0)
         return 0
+
+    cdef inline float redo_cancelled(self, Py_ssize_t query, float *scores, float highest,
+                                     const float *panels, Py_ssize_t n_panels) noexcept nogil:
+        """Redo the cancelled scores that may enter the list. Returns a bound on the highest."""
+        cdef Py_ssize_t d = self.queries.shape[1], p, c
+        cdef float squared_length = self.shifts[query] * (2 if self.kind == EUCLIDEAN else 1)
+        cdef float error = squared_length * (d + 8) * <float>1.2e-7  # at worst, for a close row
+        cdef float to_beat = self.lists[query].threshold
+        cdef float distances[PANEL]
+        if self.k == 1:
+            to_beat = max(to_beat, highest - error)
+        cdef float least = max(-CANCELLED * squared_length, to_beat - error)
+        if not highest > least:
+            return highest
+        for p in range(n_panels):
+            if loops.any_above(scores + p * PANEL, PANEL, least):
+                loops.panel_distances(&self.queries[query, 0], panels + p * d * PANEL, d, distances)
+                for c in range(PANEL):
+                    if scores[p * PANEL + c] > least:
+                        scores[p * PANEL + c] = -0.5 * distances[c]
+        return INFINITY
 
     cdef Py_ssize_t batch_size(self, Py_ssize_t n_bytes) noexcept nogil:
         return max(64, n_bytes // (4 * self.queries.shape[1] + 8 * self.scores.shape[1]) // 8 * 8)
@@ -373,14 +423,13 @@ cdef class TopK:
                     begin = ends[cell]
                 start = stop
 
-    def offer(self, Py_ssize_t first_query, const float[:, ::1] products, const float[::1] bias,
-              const int32_t[::1] ids):
-        """Offer products computed elsewhere; their number must be a multiple of the panel's."""
+    def offer(self, Py_ssize_t first_query, const float[:, ::1] scores, const int32_t[::1] ids):
+        """Offer scores computed elsewhere; their number must be a multiple of the panel's."""
         cdef Py_ssize_t r, query
         with nogil:
-            for r in range(products.shape[0]):
+            for r in range(scores.shape[0]):
                 query = first_query + r
-                loops.offer(&products[r, 0], &bias[0], &ids[0], products.shape[1], self.k,
+                loops.offer(&scores[r, 0], &ids[0], scores.shape[1], self.k,
                             &self.lists[query], &self.scores[query, 0], &self.ids[query, 0])
 
     def result(self, const int64_t[::1] order=None):

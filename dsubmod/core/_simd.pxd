@@ -6,6 +6,7 @@ cdef extern from "simd.h" nogil:
         PANEL
         TILE_ROWS
         DOT
+        COSINE
         EUCLIDEAN
         LOG
 
@@ -19,8 +20,10 @@ cdef extern from "simd.h" nogil:
                       Py_ssize_t) nogil
         void multiply_narrow(const float **, const float *, Py_ssize_t, const float *, Py_ssize_t,
                              Py_ssize_t, float *, Py_ssize_t) nogil
-        void offer(const float *, const float *, const int32_t *, Py_ssize_t, Py_ssize_t,
-                   Shortlist *, float *, int32_t *) nogil
+        float add_bias(float *, const float *, float, Py_ssize_t) nogil
+        void panel_distances(const float *, const float *, Py_ssize_t, float *) nogil
+        void offer(const float *, const int32_t *, Py_ssize_t, Py_ssize_t, Shortlist *, float *,
+                   int32_t *) nogil
         void prune(Py_ssize_t, Py_ssize_t, Shortlist *, float *, int32_t *) nogil
         void compare(const float *, const float *, Py_ssize_t, Py_ssize_t, bint, float *) nogil
         int expand(float *, const float *, float, Py_ssize_t) nogil

@@ -41,9 +41,13 @@ typedef struct {
     void (*multiply_narrow)(const float *const *rows, const float *scales, ptrdiff_t n_rows,
                             const float *panels, ptrdiff_t n_panels, ptrdiff_t n_pairs,
                             float *out, ptrdiff_t stride);
-    /* Offer n (a multiple of PANEL) columns, scored products + bias, to a shortlist of k. */
-    void (*offer)(const float *products, const float *bias, const int32_t *ids, ptrdiff_t n,
-                  ptrdiff_t k, Shortlist *list, float *kept_scores, int32_t *kept_ids);
+    /* values += bias - shift, for n (a multiple of PANEL) values. Returns the highest. */
+    float (*add_bias)(float *values, const float *bias, float shift, ptrdiff_t n);
+    /* out[c] = the squared distance from x to column c of one panel, by direct differences. */
+    void (*panel_distances)(const float *x, const float *panel, ptrdiff_t n_features, float *out);
+    /* Offer the scores of n (a multiple of PANEL) columns to a shortlist of k. */
+    void (*offer)(const float *scores, const int32_t *ids, ptrdiff_t n, ptrdiff_t k,
+                  Shortlist *list, float *kept_scores, int32_t *kept_ids);
     /* Cut a shortlist to between k and k + slack entries. Ties keep the earliest. */
     void (*prune)(ptrdiff_t k, ptrdiff_t slack, Shortlist *list, float *scores, int32_t *ids);
     /* out[j] = x . rows[j], or their squared distance. */

@@ -220,6 +220,10 @@ TARGET INLINE VECTOR NAME(larger)(VECTOR a, VECTOR b) {
 TARGET INLINE float NAME(largest)(VECTOR values) {
 #if WIDTH == 16
     return _mm512_reduce_max_ps(values);
+#elif WIDTH == 8
+    __m128 half = _mm_max_ps(_mm256_castps256_ps128(values), _mm256_extractf128_ps(values, 1));
+    half = _mm_max_ps(half, _mm_movehl_ps(half, half));
+    return _mm_max_ss(half, _mm_movehdup_ps(half))[0];
 #else
     float best = values[0];
     for (int lane = 1; lane < WIDTH; lane++) best = values[lane] > best ? values[lane] : best;
@@ -274,15 +278,34 @@ TARGET static void NAME(prune)(ptrdiff_t k, ptrdiff_t slack, Shortlist *list, fl
     *list = (Shortlist){high, (int32_t)kept};
 }
 
-TARGET INLINE void NAME(offer_best)(const float *products, const float *bias, const int32_t *ids,
-                                    ptrdiff_t n, Shortlist *list, float *score, int32_t *id) {
+TARGET static float NAME(add_bias)(float *values, const float *bias, float shift, ptrdiff_t n) {
+    VECTOR highs = -INFINITY - (VECTOR){0};
+    for (ptrdiff_t j = 0; j < n; j += WIDTH) {
+        AT(values + j) = AT(values + j) + AT(bias + j) - shift;
+        highs = NAME(larger)(AT(values + j), highs);
+    }
+    return NAME(largest)(highs);
+}
+
+TARGET static void NAME(panel_distances)(const float *x, const float *panel, ptrdiff_t n_features,
+                                         float *out) {
+    VECTOR sums[PER_PANEL] = {0};
+    for (ptrdiff_t f = 0; f < n_features; f++)
+        UNROLL for (int v = 0; v < PER_PANEL; v++) {
+            VECTOR difference = AT(panel + f * PANEL + v * WIDTH) - x[f];
+            sums[v] += difference * difference;
+        }
+    UNROLL for (int v = 0; v < PER_PANEL; v++) AT(out + v * WIDTH) = sums[v];
+}
+
+TARGET INLINE void NAME(offer_best)(const float *values, const int32_t *ids, ptrdiff_t n,
+                                    Shortlist *list, float *score, int32_t *id) {
     VECTOR highs = list->threshold - (VECTOR){0};
-    for (ptrdiff_t j = 0; j < n; j += WIDTH)
-        highs = NAME(larger)(AT(products + j) + AT(bias + j), highs);
+    for (ptrdiff_t j = 0; j < n; j += WIDTH) highs = NAME(larger)(AT(values + j), highs);
     if (!NAME(above)(highs, list->threshold)) return;
     float best = NAME(largest)(highs);
     for (ptrdiff_t j = 0; j < n; j += WIDTH) {
-        VECTOR scores = AT(products + j) + AT(bias + j);
+        VECTOR scores = AT(values + j);
         unsigned mask = NAME(above)(scores, -INFINITY) & ~NAME(above)(-scores, -best);
         if (mask) {
             *list = (Shortlist){best, 1};
@@ -293,17 +316,16 @@ TARGET INLINE void NAME(offer_best)(const float *products, const float *bias, co
     }
 }
 
-TARGET static void NAME(offer)(const float *products, const float *bias, const int32_t *ids,
-                               ptrdiff_t n, ptrdiff_t k, Shortlist *list, float *kept_scores,
-                               int32_t *kept_ids) {
+TARGET static void NAME(offer)(const float *values, const int32_t *ids, ptrdiff_t n, ptrdiff_t k,
+                               Shortlist *list, float *kept_scores, int32_t *kept_ids) {
     if (k == 1) {
-        NAME(offer_best)(products, bias, ids, n, list, kept_scores, kept_ids);
+        NAME(offer_best)(values, ids, n, list, kept_scores, kept_ids);
         return;
     }
     ptrdiff_t full = shortlist_capacity(k) - 2 * PANEL, count = list->count;
     float threshold = list->threshold;
     for (ptrdiff_t j = 0; j < n; j += WIDTH) {
-        VECTOR scores = AT(products + j) + AT(bias + j);
+        VECTOR scores = AT(values + j);
         count += NAME(append)(NAME(above)(scores, threshold), scores, ids + j, kept_scores + count,
                               kept_ids + count);
         if (count > full) {
@@ -441,7 +463,8 @@ TARGET static double NAME(dot_double)(const double *a, const double *b, ptrdiff_
 }
 
 static const Loops NAME(loops) = {
-    LABEL, NAME(multiply), NAME(multiply_narrow), NAME(offer), NAME(prune), NAME(compare),
+    LABEL, NAME(multiply), NAME(multiply_narrow), NAME(add_bias), NAME(panel_distances),
+    NAME(offer), NAME(prune), NAME(compare),
     NAME(expand), NAME(any_above), NAME(finish), NAME(cover_gain), NAME(list_above),
     NAME(rough_cover_gain), NAME(concave_gain), NAME(growth), NAME(dot_mixed), NAME(dot_double),
 };

@@ -82,12 +82,8 @@ def build_index(
     k: int,
     recall: float,
     seed: int,
-) -> tuple[StoredIndex, Arrays]:
-    """Index the rows of `shards`, to find `recall` of the k nearest for rows like `queries`.
-
-    Unless the index is exact, also returns the "labels" and k-th similarities ("last") of every
-    third query, which played no part in the tuning.
-    """
+) -> StoredIndex:
+    """Index the rows of `shards`, to find `recall` of the k nearest for rows like `queries`."""
     index = StoredIndex(scratch, name, metric, len(shards))
     routed = recall < 1 and not metric.sparse and n_rows >= max(_FEWEST_ROUTED, 16 * k)
     tasks = [
@@ -95,12 +91,13 @@ def build_index(
         for number, fetch in enumerate(shards)
     ]
     if len(tasks) == 1:
-        return index, runner.map(phase, _build_alone, tasks, name=f"{name}/whole")[0]
+        runner.map(phase, _build_alone, tasks, name=f"{name}/whole")
+        return index
     runner.map(phase, _build_shard, tasks, name=f"{name}/shards")
-    report = runner.map(phase, _tune, [(index, k, recall, seed)], name=f"{name}/tune")[0]
+    runner.map(phase, _tune, [(index, k, recall, seed)], name=f"{name}/tune")
     if not metric.sparse:
         runner.map(phase, _pack_shard, [task[:2] for task in tasks], name=f"{name}/pack")
-    return index, report
+    return index
 
 
 def _build_alone(
@@ -113,10 +110,10 @@ def _build_alone(
     seed: int,
 ) -> Arrays:
     _build_shard(index, number, fetch, queries, k, recall, seed)
-    report = _tune(index, k, recall, seed)
+    _tune(index, k, recall, seed)
     if not index.metric.sparse:
         _pack_shard(index, number)
-    return report
+    return {}
 
 
 def _build_shard(
@@ -135,22 +132,21 @@ def _build_shard(
     if queries is not None:
         rng = np.random.default_rng([seed, number])
         cells, centres = _cells(metric, rows, CELL_ROWS if k > 1 else _CELL_ROWS_FOR_ONE, rng)
-        query_labels, query_rows = queries()
-        query_rows = metric.prepare(query_rows)
+        query_rows = metric.prepare(queries()[1])
         by_cell = Index.of_shard(metric, make_shard(metric, rows, kmeans.labels_by_member(cells)))
         _, found, scores = by_cell.scores(query_rows, max(k, _FEWEST_TRIED))
         longest = max(squared_norms(rows).max(), squared_norms(centres).max())
         trial |= {"centres": centres, "cells": found, "scores": scores}
         trial["length"] = np.sqrt([longest])
         if number == 0:
-            trial |= {"labels": query_labels, "queries": query_rows}
+            trial["queries"] = query_rows
         order, cell_sizes = np.concatenate(cells), list(map(len, cells))
         labels, rows = labels[order], rows.take(order, axis=0)
     index.scratch.write(f"{name}-trial", trial)
     if metric.sparse:
         index.scratch.write(name, make_shard(metric, rows, labels))
     else:
-        originals = {"rows": rows, "bias": metric.bias(rows), "labels": labels.astype(np.int32)}
+        originals = {"rows": rows, "labels": labels.astype(np.int32)}
         index.scratch.write(f"{name}-rows", {**originals, "cell_sizes": np.array(cell_sizes)})
     return {}
 
@@ -212,7 +208,7 @@ def _tune(index: StoredIndex, k: int, recall: float, seed: int) -> Arrays:
 
     first_cells = np.cumsum([0, *(len(trial["centres"]) for trial in trials)])
     centres = np.concatenate([trial["centres"] for trial in trials])
-    queries, labels = trials[0]["queries"], trials[0]["labels"]
+    queries = trials[0]["queries"]
     scores = np.hstack([trial["scores"] for trial in trials])
     cells = np.hstack([t["cells"] + at for t, at in zip(trials, first_cells, strict=False)])
     best = np.argsort(-scores, axis=1, kind="stable")[:, : max(k, _FEWEST_TRIED)]
@@ -227,16 +223,10 @@ def _tune(index: StoredIndex, k: int, recall: float, seed: int) -> Arrays:
     # Copies that tie for the last place can stand in for one another, so none of them is needed.
     tied = scores <= scores[:, -1:] + 1e-6 * np.abs(scores[:, -1:])
     needed = ~tied | (tied.sum(axis=1, keepdims=True) == 1)
-    report = {
-        "labels": labels[2::3],
-        "last": metric.from_scores(queries[2::3], scores[2::3, -1:].copy())[:, 0],
-    }
-    tuning = np.arange(len(queries)) % 3 < 2
-    trial = _Trial(queries[tuning], cells[tuning], needed[tuning])
-    layout |= _router(metric, centres, trial, misses, length, seed)
+    layout |= _router(metric, centres, _Trial(queries, cells, needed), misses, length, seed)
     layout |= {"first_cells": first_cells, "length": np.array([length])}
     scratch.write(f"{index.name}/layout", layout)
-    return report if layout["n_probes"][0] or length else {}
+    return {}
 
 
 def _router(

@@ -47,8 +47,8 @@ def centres_of(metric: Metric, rows: np.ndarray, labels: np.ndarray, k: int) -> 
     """The centre of each label's rows; zero for a label without any."""
     totals = _products.sum_by_label(rows, labels.astype(np.int32, copy=False), k)
     if metric.name == "cosine":
-        return unit_rows(totals)
-    return totals / np.maximum(np.bincount(labels, minlength=k), 1).astype(np.float32)[:, None]
+        return unit_rows(totals.astype(np.float32))
+    return (totals / np.maximum(np.bincount(labels, minlength=k), 1)[:, None]).astype(np.float32)
 
 
 def kmeans(
@@ -128,11 +128,10 @@ def careful_centres(metric: Metric, sample: np.ndarray, k: int, seed: int) -> np
         return _centres_by_part(metric, sample, k, seed)
     rng = np.random.default_rng(seed)
     chosen = [int(rng.integers(len(sample)))]
-    norms = _products.squared_norms(sample).astype(np.float64)
 
     def distances(rows: np.ndarray) -> np.ndarray:
-        products = dense_kernel(Metric("dot"), sample, sample[rows]).T
-        return np.maximum(norms[rows, None] + norms - 2 * products, 0)
+        table = dense_kernel(Metric("euclidean"), sample, sample[rows], distance=True)
+        return np.square(table.T, dtype=np.float64)
 
     closest = distances(np.array(chosen))[0]
     while len(chosen) < k and closest.sum() > 0:

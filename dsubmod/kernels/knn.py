@@ -14,18 +14,21 @@ from dsubmod.kernels import kmeans, nndescent
 from dsubmod.kernels.checks import check_choice, check_count, check_number, check_seed
 from dsubmod.kernels.dense import require_memory
 from dsubmod.kernels.index import StoredIndex, build_index
-from dsubmod.kernels.lists import Lists, finish_lists, gather_lists, store_lists
+from dsubmod.kernels.lists import Lists, StoredLists, finish_lists, gather_lists, store_lists
 from dsubmod.kernels.metric import METRICS, Metric, check_metric
 from dsubmod.kernels.partition import (
     Group,
     NearestCentre,
+    Part,
     PartStore,
+    Piece,
     cut_oversized,
     group_rows,
     read_sample,
     regroup,
     survey,
 )
+from dsubmod.kernels.recall import PROBES, compare, measure_in_parts, share_found, true_distances
 from dsubmod.kernels.search import Index
 from dsubmod.runtime import Arrays, Runner, in_threads
 from dsubmod.sources import open_ground_set
@@ -35,7 +38,7 @@ from dsubmod.stores.kernel_store import KernelWriter, csr_from_neighbors
 METHODS = ("auto", "exact", "blocked", "nndescent")
 _DIRECT_PRODUCTS = 2e10  # multiply-adds: so few are done sooner than a plan could be made
 _EXACT_SPARSE_ITEMS = 100_000  # about where pynndescent has made up for compiling itself
-_TRIAL_QUERIES = 900
+_TRIAL_QUERIES = 600
 _SHARE_OF_MISSES = 0.87  # of those allowed: recall is a promise, and the trial only a sample
 
 
@@ -103,7 +106,7 @@ def knn_kernel(
     writer = None if out is None else KernelWriter(out, n, k, attrs, overwrite)
     try:
         if method == "exact" and fitted is not None and _is_small(ground):
-            lists, found = _search_directly(ground, fitted, k), 1.0
+            lists, found = _search_directly(ground, fitted, k, seed)
             if writer is not None:
                 writer.write(0, *lists)
         else:
@@ -149,8 +152,9 @@ def _choose_method(ground: GroundSet, k: int, metric: str, method: str, recall: 
     return "exact" if _is_small(ground) or recall == 1 else "blocked"
 
 
-def _search_directly(ground: GroundSet, metric: Metric, k: int) -> Lists:
-    rows = metric.prepare(ground.read(0, ground.n_items))
+def _search_directly(ground: GroundSet, metric: Metric, k: int, seed: int) -> tuple[Lists, float]:
+    given = ground.read(0, ground.n_items)
+    rows = metric.prepare(given)
     index, items = Index.exhaustive(metric, rows), np.arange(ground.n_items)
 
     def search(start: int) -> Lists:
@@ -159,7 +163,11 @@ def _search_directly(ground: GroundSet, metric: Metric, k: int) -> Lists:
         return finish_lists(metric, items[block], rows[block], *found[1:], lambda at: rows[at])
 
     found = in_threads(search, range(0, ground.n_items, 1024))
-    return Lists(*map(np.concatenate, zip(*found, strict=True)))
+    lists = Lists(*map(np.concatenate, zip(*found, strict=True)))
+    probes = np.argsort(kmeans.uniform(items, seed))[:PROBES]
+    distances, listed = partial(true_distances, metric.name), lists.neighbors[probes]
+    truth = compare(distances, given[probes], listed, Part(items, {0: given}))
+    return lists, share_found(probes, listed, [truth])
 
 
 @dataclass
@@ -184,8 +192,7 @@ class _Job:
             store = PartStore.of(scratch, sources)
             stored, recall = build(runner, store, sources, self.k, self.seed, borders)
             blocks = [
-                (scratch, [(name, *at[n : n + 2]) for name, at in stored], *borders[n : n + 2])
-                for n in range(len(borders) - 1)
+                (scratch, stored.block(n), *borders[n : n + 2]) for n in range(len(borders) - 1)
             ]
             if writer is not None:
                 runner.map("write", _write_block, [(writer, *block) for block in blocks])
@@ -195,15 +202,19 @@ class _Job:
                 lists = Lists(np.empty(shape, np.int32), np.empty(shape, np.float32))
 
                 def fill(block: tuple) -> None:
-                    for whole, part in zip(lists, gather_lists(*block), strict=True):
-                        whole[block[2] : block[3]] = part
+                    _, pieces, start, stop = block
+                    found = gather_lists(scratch, pieces, np.arange(start, stop))
+                    for whole, part in zip(lists, found, strict=True):
+                        whole[start:stop] = part
 
                 in_threads(fill, blocks)
                 return lists, recall
 
 
-def _write_block(writer: KernelWriter, scratch: Any, pieces: list, start: int, stop: int) -> None:
-    writer.write(int(start), *gather_lists(scratch, pieces, start, stop))
+def _write_block(
+    writer: KernelWriter, scratch: Any, pieces: list[Piece], start: int, stop: int
+) -> None:
+    writer.write(int(start), *gather_lists(scratch, pieces, np.arange(start, stop)))
 
 
 def _search(
@@ -216,29 +227,28 @@ def _search(
     *,
     metric: Metric,
     recall: float,
-) -> tuple[list[tuple[str, list[int]]], float]:
+) -> tuple[StoredLists, float]:
     """The "blocked" and "exact" builders: every group searches an index of all groups."""
     n_items, size = sources[0].n_items, min(group_rows(sources), max(1024, (1 << 21) // k))
     n_groups = max(2, -(-n_items // size))
-    n_samples = max(kmeans.SAMPLE_PER_CENTRE * n_groups, _TRIAL_QUERIES)
+    n_samples = max(kmeans.SAMPLE_PER_CENTRE * n_groups, PROBES + _TRIAL_QUERIES)
     sample = survey(runner, store, "sample", sources, n_samples, seed).sample
     router = NearestCentre.fit(runner, store, "centres", sample, 0, metric, n_groups, seed)
     routes = regroup(runner, store, "rows", sources, router, n_groups)
     groups = [part for route in routes for part in cut_oversized(route, size)]
-    index, trial = build_index(
+    index = build_index(
         runner, "index", store.scratch, "index", metric,
         [partial(_read, store, group) for group in groups], n_items,
         partial(_read_queries, store, sample, seed), k, 1 - _SHARE_OF_MISSES * (1 - recall), seed,
     )  # fmt: skip
     names = [f"lists/{number}" for number in range(len(groups))]
     tasks = [
-        (store, name, group, index, k, borders, trial)
-        for name, group in zip(names, groups, strict=True)
+        (store, name, group, index, k, borders) for name, group in zip(names, groups, strict=True)
     ]
     results = runner.map("search", _search_group, tasks)
-    hits = np.concatenate([result["hits"] for result in results])
-    stored = [(name, r["starts"].tolist()) for name, r in zip(names, results, strict=True)]
-    return stored, float(hits.mean()) if trial else 1.0
+    stored = StoredLists([(n, r["starts"].tolist()) for n, r in zip(names, results, strict=True)])
+    distances = partial(true_distances, metric.name)
+    return stored, measure_in_parts(runner, store, sample, groups, stored, distances, seed)
 
 
 def _read(store: PartStore, group: Group) -> tuple[np.ndarray, Rows]:
@@ -247,7 +257,11 @@ def _read(store: PartStore, group: Group) -> tuple[np.ndarray, Rows]:
 
 
 def _read_queries(store: PartStore, sample: Group, seed: int) -> tuple[np.ndarray, Rows]:
-    part = read_sample(store, sample, _TRIAL_QUERIES, seed)
+    """The first of the sample are kept from the tuning, as they measure its outcome."""
+    probes = read_sample(store.only(), sample, PROBES, seed).items
+    part = read_sample(store, sample, PROBES + _TRIAL_QUERIES, seed)
+    if len(part.items) > 2 * PROBES:
+        part = part.at(np.flatnonzero(~np.isin(part.items, probes)))
     return part.items, part.rows[0]
 
 
@@ -258,16 +272,9 @@ def _search_group(
     index: StoredIndex,
     k: int,
     borders: np.ndarray,
-    trial: Arrays,
 ) -> Arrays:
     metric, (items, rows) = index.metric, _read(store, group)
     rows = metric.prepare(rows)
     labels, similarities = index.open().search(rows, k).in_query_order()
-    tried = np.isin(items, trial.get("labels", []))
-    hits = np.empty(0)
-    if tried.any():
-        last = trial["last"][np.searchsorted(trial["labels"], items[tried])]
-        hits = (similarities[tried] >= (last - 1e-6 * np.abs(last))[:, None]).mean(axis=1)
-    # Near copies are all but always in one group, so its rows suffice to redo their similarities.
     lists = finish_lists(metric, items, rows, labels, similarities)
-    return {"starts": store_lists(store.scratch, name, items, lists, borders), "hits": hits}
+    return {"starts": store_lists(store.scratch, name, items, lists, borders)}

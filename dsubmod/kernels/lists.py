@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsubmod.kernels.metric import Metric
-from dsubmod.kernels.partition import contains
-from dsubmod.kernels.search import near_copies
+from dsubmod.kernels.metric import Metric, squared_norms
+from dsubmod.kernels.partition import Piece, contains
 from dsubmod.runtime import Scratch
 from dsubmod.stores import Rows
 
@@ -28,12 +27,29 @@ def finish_lists(
     similarities: np.ndarray,
     rows_of: Callable[[np.ndarray], Rows] | None = None,
 ) -> Lists:
-    """List each item itself, redo the similarities of near copies, and sort by neighbour.
+    """List each item itself, redo the similarities of sparse near copies, and sort by neighbour.
 
     `rows` are the prepared rows of the ascending `items`; `rows_of` gives those of any item.
     """
     own = include_self(items, neighbors, similarities)
-    redo = near_copies(metric, rows, similarities) & (neighbors >= 0)
+    if metric.sparse and metric.name != "dot":
+        _redo_near_copies(metric, items, rows, Lists(neighbors, similarities), own, rows_of)
+    similarities[own] = metric.with_itself(rows)
+    return by_neighbor(neighbors, similarities)
+
+
+def _redo_near_copies(
+    metric: Metric,
+    items: np.ndarray,
+    rows: Rows,
+    lists: Lists,
+    own: tuple[np.ndarray, np.ndarray],
+    rows_of: Callable[[np.ndarray], Rows] | None,
+) -> None:
+    """By direct differences, which a search does not use on sparse rows."""
+    neighbors, similarities = lists
+    limits = metric.finish(1e-6 * squared_norms(rows))[:, None] if metric.euclidean else 0.99995
+    redo = (similarities >= limits) & (neighbors >= 0)
     redo[own] = False
     queries, places = np.nonzero(redo)
     for start in range(0, len(queries), 16384):
@@ -43,8 +59,6 @@ def finish_lists(
             at = at[0][known], at[1][known]
         others = rows_of(neighbors[at]) if rows_of else rows[np.searchsorted(items, neighbors[at])]
         similarities[at] = metric.between(rows[at[0]], others)
-    similarities[own] = metric.with_itself(rows)
-    return by_neighbor(neighbors, similarities)
 
 
 def include_self(
@@ -75,24 +89,44 @@ def store_lists(
     return np.searchsorted(items, borders)
 
 
-def gather_lists(
-    scratch: Scratch, pieces: Sequence[tuple[str, int, int]], start: int, stop: int
-) -> Lists:
-    """Rows `start` to `stop` of the kernel. An item listed twice gets the best of both lists."""
+class StoredLists(NamedTuple):
+    """What `store_lists` wrote. An item that is listed twice gets the best of both lists."""
+
+    pieces: list[tuple[str, list[int]]]  # a name, and where each block of the kernel starts in it
+
+    def block(self, number: int) -> list[Piece]:
+        pieces = (Piece(name, *starts[number : number + 2]) for name, starts in self.pieces)
+        return [piece for piece in pieces if piece.stop > piece.start]
+
+    def of_items(self, scratch: Scratch, items: np.ndarray) -> Lists:
+        """The lists of a few ascending items."""
+        pieces = [
+            Piece(name, row, row + 1)
+            for name, _ in self.pieces
+            for row in np.flatnonzero(
+                contains(items, scratch.read(name, {"items": None})["items"])
+            ).tolist()
+        ]
+        return gather_lists(scratch, pieces, items)
+
+
+def gather_lists(scratch: Scratch, pieces: Sequence[Piece], items: np.ndarray) -> Lists:
+    """The lists of the ascending `items`, which are all that the pieces hold."""
     fields = ("items", *Lists._fields)
-    parts = [scratch.read(name, dict.fromkeys(fields, (a, b))) for name, a, b in pieces if b > a]
+    parts = [scratch.read(name, dict.fromkeys(fields, (a, b))) for name, a, b in pieces]
+    n, consecutive = len(items), items[-1] - items[0] + 1 == len(items)
     k = parts[0]["neighbors"].shape[1]
-    width = k * (sum(len(part["items"]) for part in parts) // (stop - start))
-    shape = (stop - start, width // k, k)
+    width = k * (sum(len(part["items"]) for part in parts) // n)
+    shape = (n, width // k, k)
     neighbors, similarities = np.empty(shape, np.int32), np.empty(shape, np.float32)
-    seen = np.zeros(stop - start, np.int64)
+    seen = np.zeros(n, np.int64)
     for part in parts:
-        rows = part["items"] - start
+        rows = part["items"] - items[0] if consecutive else np.searchsorted(items, part["items"])
         neighbors[rows, seen[rows]] = part["neighbors"]
         similarities[rows, seen[rows]] = part["similarities"]
         seen[rows] += 1
     lists = Lists(neighbors.reshape(-1, width), similarities.reshape(-1, width))
-    return lists if width == k else _best_of(np.arange(start, stop), by_neighbor(*lists), k)
+    return lists if width == k else _best_of(items, by_neighbor(*lists), k)
 
 
 def _best_of(items: np.ndarray, lists: Lists, k: int) -> Lists:

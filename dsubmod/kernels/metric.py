@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dsubmod import core
 from dsubmod.core import _products
@@ -45,9 +48,9 @@ class Metric:
             mean = np.asarray(rows.mean(axis=0)).ravel()
             squares = rows.multiply(rows).sum(axis=1) - 2 * (rows @ mean) + mean @ mean
         else:
-            centre = np.sort(rows, axis=0)[len(rows) // 2]
             squares = np.square(rows - rows.mean(axis=0, dtype=np.float64)).sum(axis=1)
-            metric = replace(metric, centre=centre)
+            metric = replace(metric, centre=_centre(rows))
+            _warn_if_rounded(ground, rows)
         # The root-mean-square distance between two rows gets the similarity 1 / e.
         typical = float(np.sqrt(2 * max(squares.mean(), 0)))
         return replace(metric, gamma=float(gamma or (1 / typical if typical > 1e-30 else 1)))
@@ -86,22 +89,22 @@ class Metric:
             return (-0.5 * squared_norms(rows)).astype(np.float32)
         return np.zeros(rows.shape[0], np.float32)
 
-    def from_scores(self, queries: Rows, scores: np.ndarray) -> np.ndarray:
-        """Similarities from each query's products + bias, which may be overwritten."""
+    def from_scores(self, scores: np.ndarray) -> np.ndarray:
+        """Similarities from a search's scores (see `core/_products.pyx`), which are overwritten."""
+        if self.name != "dot":
+            np.minimum(scores, 0, out=scores)
         if self.euclidean:
             scores *= -2
-            scores += squared_norms(queries)[:, None]
-            np.maximum(scores, 0, out=scores)
         elif self.name == "cosine":
-            np.minimum(scores, 1, out=scores)
+            scores += 1
         return self.finish(scores)
 
-    def to_scores(self, queries: Rows, similarities: np.ndarray) -> np.ndarray:
-        """The inverse of `from_scores`, for one similarity per query."""
+    def to_scores(self, similarities: np.ndarray) -> np.ndarray:
+        """The inverse of `from_scores`."""
         if self.euclidean:
             with np.errstate(divide="ignore", over="ignore"):
-                return (squared_norms(queries) - (np.log(similarities) / self.gamma) ** 2) / 2
-        return 2 * similarities - 1 if self.name == "cosine" else similarities
+                return -((np.log(similarities) / self.gamma) ** 2) / 2
+        return 2 * similarities - 2 if self.name == "cosine" else similarities
 
     def finish(self, values: np.ndarray, distance: bool = False) -> np.ndarray:
         """Similarities from products, or if euclidean from squared distances."""
@@ -125,12 +128,45 @@ class Metric:
         return self.finish(norms if self.name == "dot" else (norms > 0) * (not self.euclidean))
 
 
-def scale_sample(ground: GroundSet) -> Rows:
+def _centre(rows: np.ndarray) -> np.ndarray:
+    """Each column's median, or 0 where taking that off would round away values near 0."""
+    medians = np.sort(rows, axis=0)[len(rows) // 2]
+    rounded = (rows != 0) & (np.abs(rows) < np.abs(medians) / 1024)
+    return np.where(rounded.any(axis=0), np.float32(0), medians)
+
+
+def _warn_if_rounded(ground: GroundSet, sample: np.ndarray) -> None:
+    """Where reading the rows as float32 moves them by a fair part of the way to a neighbour."""
+    given = scale_sample(ground, np.float64)
+    errors = np.abs(given - sample)
+    error = np.median(np.linalg.norm(errors, axis=1))
+    if not error or len(sample) < 16:
+        return
+    given -= given[0]
+    squares = np.vecdot(given, given)
+    probes = slice(None, None, max(1, len(given) // 32))
+    table = squares[probes, None] + squares - 2 * given[probes] @ given.T
+    first, eighth = np.sqrt(np.median(np.sort(table.clip(0), axis=1)[:, [1, 8]], axis=0))
+    if not first:
+        return
+    # Eight times as many rows lie closer together by about first / eighth.
+    spacing = first * (first / eighth) ** math.log(ground.n_items / len(given), 8)
+    if error > 0.05 * spacing:
+        column = int(errors.mean(axis=0).argmax())
+        warnings.warn(
+            f"{ground.name}: rows are compared in float32, which moves feature {column} by up to "
+            f"{errors[:, column].max():.2g}, while neighbours are only about {spacing:.2g} apart; "
+            "subtract that feature's mean, or scale the features to a like spread",
+            stacklevel=2,
+        )
+
+
+def scale_sample(ground: GroundSet, dtype: DTypeLike = np.float32) -> Rows:
     """A fixed sample that shows the data's scale. It is a few runs of rows, so cheap to read."""
     if ground.n_items <= 2048:
-        return ground.read(0, ground.n_items)
+        return ground.read(0, ground.n_items, dtype)
     starts = np.linspace(0, ground.n_items - 64, 16).astype(np.int64)
-    return ground.take((starts[:, None] + np.arange(64)).ravel())
+    return ground.take((starts[:, None] + np.arange(64)).ravel(), dtype)
 
 
 def squared_norms(rows: Rows) -> np.ndarray:

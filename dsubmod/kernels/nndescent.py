@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from dsubmod.kernels import kmeans
 from dsubmod.kernels.dense import dense_kernel
 from dsubmod.kernels.lists import (
     Lists,
+    StoredLists,
     by_neighbor,
     finish_lists,
-    gather_lists,
     include_self,
     store_lists,
 )
@@ -26,10 +27,10 @@ from dsubmod.kernels.partition import (
     PartStore,
     cut,
     group_size,
-    read_sample,
     regroup,
     survey,
 )
+from dsubmod.kernels.recall import PROBES, measure_in_parts, true_distances
 from dsubmod.runtime import Arrays, Runner, heartbeat
 from dsubmod.stores import GroundSet, Rows
 
@@ -44,7 +45,6 @@ FURTHER_METRICS = {
     "jaccard": "jaccard",
 }
 PARTITION_ROWS = 100_000  # before the overlap doubles them
-_TRIAL_QUERIES = 200
 
 # Numba's default threading layer aborts the process when two threads enter it.
 _numba_lock = threading.Lock()
@@ -91,12 +91,6 @@ class Space:
 
     metric: Metric | str
     gamma: float
-
-    def similarities(self, left: Rows, right: Rows) -> np.ndarray:
-        metric = self.metric
-        if isinstance(metric, Metric):
-            return dense_kernel(metric, metric.prepare(left), metric.prepare(right))
-        return np.exp(-self.gamma * _distances(metric, left, right)).astype(np.float32)
 
     def lists(self, items: np.ndarray, rows: Rows, k: int, seed: int) -> Lists:
         metric = self.metric
@@ -155,11 +149,11 @@ def build(
     *,
     metric: Metric | str,
     gamma: float | None,
-) -> tuple[list[tuple[str, list[int]]], float]:
+) -> tuple[StoredLists, float]:
     """Each item joins the partitions of its two nearest centres, and gets the best of both."""
     ground, space = sources[0], Space(metric, gamma or 1.0)
     n_routes = ground.n_items // PARTITION_ROWS
-    n_samples = max(kmeans.SAMPLE_PER_CENTRE * n_routes, _TRIAL_QUERIES)
+    n_samples = max(kmeans.SAMPLE_PER_CENTRE * n_routes, 2 * PROBES)
     sample = survey(runner, store, "sample", sources, n_samples, seed).sample
     if n_routes <= 2:
         homes = partitions = regroup(runner, store, "rows", sources, AtRandom(1, seed), 1)
@@ -179,21 +173,11 @@ def build(
         for name, partition in zip(names, partitions, strict=True)
     ]
     results = runner.map("search", _descend, tasks)
-    stored = [(name, r["starts"].tolist()) for name, r in zip(names, results, strict=True)]
-
-    trials = [(store, sample, home, space, k, seed) for home in homes if home]
-    truths = runner.map("recall", _best_similarities, trials)
-    last = np.sort(np.hstack([truth["best"] for truth in truths]), axis=1)[:, -k]
-    items, hits = truths[0]["items"], np.empty(len(last))
-    for block in np.unique(np.searchsorted(borders, items, side="right") - 1):
-        pieces = [(name, at[block], at[block + 1]) for name, at in stored]
-        start, stop = borders[block : block + 2]
-        neighbors, similarities = gather_lists(store.scratch, pieces, start, stop)
-        here = (start <= items) & (items < stop)
-        rows = items[here] - start
-        found = (similarities[rows] >= last[here, None] - 1e-5) & (neighbors[rows] >= 0)
-        hits[here] = found.mean(axis=1)
-    return stored, float(hits.mean())
+    stored = StoredLists([(n, r["starts"].tolist()) for n, r in zip(names, results, strict=True)])
+    name = metric if isinstance(metric, str) else metric.name
+    distances = partial(_distances if name in FURTHER_METRICS else true_distances, name)
+    homes = [home for home in homes if home]
+    return stored, measure_in_parts(runner, store, sample, homes, stored, distances, seed)
 
 
 def _descend(
@@ -202,11 +186,3 @@ def _descend(
     part = store.read(group).sorted()
     lists = space.lists(part.items, part.rows[0], k, seed)
     return {"starts": store_lists(store.scratch, name, part.items, lists, borders)}
-
-
-def _best_similarities(
-    store: PartStore, sample: Group, group: Group, space: Space, k: int, seed: int
-) -> Arrays:
-    queries = read_sample(store, sample, _TRIAL_QUERIES, seed)
-    similarities = space.similarities(queries.rows[0], store.read(group).rows[0])
-    return {"items": queries.items, "best": np.sort(similarities, axis=1)[:, -k:]}

@@ -40,6 +40,8 @@ def make_shard(
     if not metric.sparse:
         return {**shard, "panels": _products.pack(rows, slots)}
     columns = rows[np.maximum(slots, 0)].T.tocsr()
+    if metric.euclidean:  # in float64, as no direct differences mend the sparse products
+        shard["bias"] = np.append(-0.5 * squared_norms(rows), -np.inf)[slots]
     return {**shard, "data": columns.data, "indices": columns.indices, "indptr": columns.indptr}
 
 
@@ -57,7 +59,7 @@ class Neighbors(NamedTuple):
 
 
 class Originals(NamedTuple):
-    """The float32 "rows" of each shard, with "bias" and "labels", to score what a search finds.
+    """The float32 "rows" of each shard, with their "labels", to score what a search finds.
 
     The shards then label a row by its position among all of them. A pair's score is the same, bit
     for bit, from any index that has originals.
@@ -67,14 +69,14 @@ class Originals(NamedTuple):
     first_rows: np.ndarray  # of each shard, and one past the last
 
     def rescore(
-        self, queries: np.ndarray, order: np.ndarray, found: np.ndarray
+        self, metric: Metric, queries: np.ndarray, order: np.ndarray, found: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         labels, scores = np.full_like(found, -1), np.full(found.shape, -np.inf, np.float32)
         for number, which in _by_shard(found, self.first_rows):
             shard = self.load(number)
             _products.rescore(
                 queries, order, which, found, self.first_rows[number], shard["rows"],
-                shard["bias"], shard["labels"], labels, scores,
+                metric.kind(), shard["labels"], labels, scores,
             )  # fmt: skip
         return labels, scores
 
@@ -112,21 +114,21 @@ class Index:
     def scores(
         self, queries: Rows, k: int, floors: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(order, labels, product + bias) above `floors`. Like queries come out together."""
+        """(order, labels, scores) above `floors`. Like queries come out together."""
         order, probes = np.arange(queries.shape[0]), None
         if self.router is not None:
             order, probes, _ = self.router.scores(queries, self.n_probes)
             by_cell = np.argsort(probes[:, 0], kind="stable")
             order, probes = order[by_cell], probes[by_cell]
         dense = not self.metric.sparse
-        scanning = queries if dense else np.empty((len(order), 1), np.float32)
-        top = _products.TopK(scanning, k, _beat, floors, self.length)
+        scanning = queries if dense else np.zeros((len(order), 1), np.float32)
+        top = _products.TopK(scanning, self.metric.kind(), k, _beat, floors, self.length)
         if probes is None:
             for shard in map(self.load, range(len(self.first_cells) - 1)):
                 if dense:
                     top.scan(_aligned(shard["panels"]), shard["bias"], shard["labels"])
                 else:
-                    _scan_sparse(top, queries, shard)
+                    _scan_sparse(self.metric, top, queries, shard)
         else:
             # The nearest cell goes first: it sets a threshold that few later scores pass.
             for some in (probes[:, :1], probes[:, 1:]):
@@ -138,15 +140,14 @@ class Index:
                     )  # fmt: skip
         labels, scores = top.result(order)
         if self.originals is not None:
-            labels, scores = self.originals.rescore(queries, order, labels)
+            labels, scores = self.originals.rescore(self.metric, queries, order, labels)
         return order, labels, scores
 
     def search(self, queries: Rows, k: int, above: np.ndarray | None = None) -> Neighbors:
         """The k nearest; with `above`, only those more similar than the query's entry in it."""
-        floors = None if above is None else self.metric.to_scores(queries, above)
+        floors = None if above is None else self.metric.to_scores(above)
         order, labels, scores = self.scores(queries, k, floors)
-        reordered = self.metric.euclidean and self.router is not None
-        similarities = self.metric.from_scores(queries[order] if reordered else queries, scores)
+        similarities = self.metric.from_scores(scores)
         short = np.flatnonzero(labels[:, -1] < 0)
         if len(short) and above is None and self.router is not None:
             again = self._widened().search(queries[order[short]], k)
@@ -174,18 +175,10 @@ def _by_shard(entries: np.ndarray, firsts: np.ndarray) -> Iterator[tuple[int, np
 
 def nearest(metric: Metric, queries: np.ndarray, rows: np.ndarray, k: int = 1) -> np.ndarray:
     """The positions of each query's k nearest rows, the nearest first. Both are dense."""
-    top = _products.TopK(queries, k, _beat)
+    top = _products.TopK(queries, metric.kind(), k, _beat)
     labels = np.arange(len(rows), dtype=np.int32)
     top.scan(pack(rows), padded(metric.bias(rows), -np.inf), padded(labels, -1))
     return top.result()[0]
-
-
-def near_copies(metric: Metric, queries: Rows, similarities: np.ndarray) -> np.ndarray:
-    """Marks the similarities from a search that cancellation may have spoilt."""
-    if metric.euclidean:
-        limits = metric.finish(4e-3 * squared_norms(queries))
-        return similarities >= limits[:, None]
-    return similarities > (0.99995 if metric.name == "cosine" else np.inf)
 
 
 def _beat(_: int) -> None:
@@ -200,12 +193,18 @@ def _aligned(panels: np.ndarray) -> np.ndarray:
     return copy
 
 
-def _scan_sparse(top: _products.TopK, queries: Rows, shard: Arrays) -> None:
-    width = len(shard["labels"])
-    arrays = (shard["data"], shard["indices"], shard["indptr"])
+def _scan_sparse(metric: Metric, top: _products.TopK, queries: Rows, shard: Arrays) -> None:
+    width, bias = len(shard["labels"]), shard["bias"]
+    arrays = (shard["data"].astype(bias.dtype, copy=False), shard["indices"], shard["indptr"])
     columns = type(queries)(arrays, shape=(queries.shape[1], width))
+    if metric.name == "cosine":
+        bias = bias - 1
     step = max(1, (1 << 21) // max(width, 1))
     for start in range(0, queries.shape[0] if width else 0, step):
         heartbeat()
-        products = (queries[start : start + step] @ columns).toarray()
-        top.offer(start, products, shard["bias"], shard["labels"])
+        block = queries[start : start + step]
+        scores = (block @ columns).toarray()
+        scores += bias
+        if metric.euclidean:
+            scores -= 0.5 * squared_norms(block)[:, None]
+        top.offer(start, scores.astype(np.float32, copy=False), shard["labels"])

@@ -37,7 +37,7 @@ from dsubmod.stores import Rows
 
 OPTIMISM = 0.6
 HELD_RECALL = 0.97
-_TRIAL_QUERIES, _TRIAL_NEIGHBORS = 240, 900  # at least, to tune an index
+_TRIAL_QUERIES, _TRIAL_NEIGHBORS = 160, 600  # at least, to tune an index
 
 
 class Sampling(NamedTuple):
@@ -99,7 +99,7 @@ def index_items(
     store = side.store.only(slot := slot_of(space.others))
     queries = partial(_trial_queries, store, sample, slot, n_queries, context.seed)
     k = min(k, len(items))
-    index, _ = build_index(
+    index = build_index(
         layout.runner, phase, layout.scratch, name, space.metric, shards, len(items), queries, k,
         recall, context.seed,
     )  # fmt: skip
