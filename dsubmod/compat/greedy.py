@@ -72,7 +72,7 @@ def run(
             objective, limits, lazy=rules.lazy, sample_size=rules.sample_size,
             seed=(seed << 32) + len(picks), min_score=min_score, pause=budget,
             max_picks=1 if careful else math.inf, per_cost=rules.per_cost,
-            sweeps=rules.submodular, callback=report_total,
+            sweeps=rules.submodular, break_ties=False, callback=report_total,
             n_threads=usable_threads() if objective.parallel_gains else 1,
         )  # fmt: skip
         more_picks, more_gains = greedy.run()

@@ -41,6 +41,7 @@ class Greedy:
         max_picks: float = ...,
         per_cost: bool = True,
         sweeps: bool = True,
+        break_ties: bool = True,
         n_threads: int = 1,
         callback: Callable[[int], object] | None = None,
     ) -> None: ...

@@ -1,7 +1,8 @@
 """The greedy optimizers, and the constraints that they keep.
 
 The four differ in two choices: look at all items or a sample, and compute every gain or only
-those whose last known value could still win. Ties go to the lowest index in all of them.
+those whose last known value could still win. In all of them, ties go to the objective's highest
+`tie_breaker`, if it has one, and then to the lowest index.
 """
 
 cimport cython
@@ -134,12 +135,13 @@ cdef class Greedy:
     target : stop, but for the minimums, once the gains add up to this
     pause, max_picks : stop outright once this much is spent, or this many are picked
     per_cost : rank by gain per cost rather than by gain
+    break_ties : consult the objective's `tie_breaker`
     n_threads : for an objective with `parallel_gains`; the picks do not depend on it
     """
 
     cdef Objective objective
     cdef Limits limits
-    cdef bint lazy, sweeps, shrink_sample, per_cost
+    cdef bint lazy, sweeps, shrink_sample, per_cost, break_ties
     cdef double sample_size, min_score, missing, pause, max_picks
     cdef uint64_t random_state
     cdef Pulse pulse
@@ -156,11 +158,13 @@ cdef class Greedy:
                  double sample_size=0, bint shrink_sample=False, uint64_t seed=0,
                  double min_score=-INFINITY, double target=INFINITY, double pause=INFINITY,
                  double max_picks=INFINITY, bint per_cost=True, bint sweeps=True,
-                 Py_ssize_t n_threads=1, callback=None):
+                 bint break_ties=True, Py_ssize_t n_threads=1, callback=None):
         n = objective.n_items
         if limits.n_items != n:
             raise ValueError("the limits and the objective differ in their number of items")
-        self.objective, self.limits, self.lazy = objective, limits, lazy
+        self.objective, self.limits = objective, limits
+        self.break_ties = break_ties and objective.breaks_ties
+        self.lazy = lazy and not self.break_ties  # the queue of bounds knows only gains
         self.sample_size, self.shrink_sample, self.random_state = sample_size, shrink_sample, seed
         self.min_score, self.missing, self.pause = min_score, target, pause
         self.max_picks, self.per_cost = max_picks, per_cost and limits.costed
@@ -276,6 +280,14 @@ cdef class Greedy:
                 self.pool[at] = self.pool[self.n_pool]
         return n_drawn
 
+    cdef inline bint wins(self, Bound one, Bound other) noexcept nogil:
+        cdef double lead
+        if self.break_ties and one.score == other.score:
+            lead = self.objective.tie_breaker(one.item) - self.objective.tie_breaker(other.item)
+            if lead != 0:
+                return lead > 0
+        return beats(one, other)
+
     cdef Py_ssize_t best_eagerly(self) except -2 nogil:
         cdef Bound best = Bound(0, -1), other
         cdef Py_ssize_t at, item, n_drawn = self.draw()
@@ -284,7 +296,7 @@ cdef class Greedy:
         for at in range(n_drawn):
             item = self.pool[at]
             other = Bound(self.scores[item] if self.n_threads > 1 else self.score(item), item)
-            if best.item < 0 or beats(other, best):
+            if best.item < 0 or self.wins(other, best):
                 best = other
         return best.item
 

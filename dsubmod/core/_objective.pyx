@@ -27,6 +27,10 @@ cdef class Objective:
     cdef double gain_of(self, Py_ssize_t item) except? -1e300 nogil:
         return 0
 
+    cdef double tie_breaker(self, Py_ssize_t item) noexcept nogil:
+        """Of items with equal gains, greedy picks the one for which this is highest."""
+        return 0
+
     cdef void expect(self, Py_ssize_t item) noexcept nogil:
         """A hint that this item's gain will be wanted soon."""
 
@@ -73,6 +77,17 @@ cdef class Objective:
         for item in items:
             self.add(item)
 
+    def tie_breakers(self, initial, picks):
+        """Each pick's `tie_breaker` when it was made. This may change the current set."""
+        result = np.zeros(len(picks))
+        if self.breaks_ties:
+            self.start_from(initial)
+            for at, item in enumerate(picks):
+                self._check(item)
+                result[at] = self.tie_breaker(item)
+                self.add(item)
+        return result
+
     def drop_hopes(self):
         """Stop crediting items with cover that they are only expected to get. Reset afterwards."""
 
@@ -108,6 +123,7 @@ cdef class Composite(Objective):
             self.parts[self.n_parts] = <PyObject *>part
             self.n_parts += 1
         self.cheap_gains = all([part.cheap_gains for part in self.owned])
+        self.breaks_ties = any([part.breaks_ties for part in self.owned])
 
     def __dealloc__(self):
         free(self.parts)
@@ -139,6 +155,13 @@ cdef class WeightedSum(Composite):
             total += self.weights[p] * (<Objective>self.parts[p]).gain_of(item)
         return total
 
+    cdef double tie_breaker(self, Py_ssize_t item) noexcept nogil:
+        cdef double total = 0
+        cdef Py_ssize_t p
+        for p in range(self.n_parts):
+            total += self.weights[p] * (<Objective>self.parts[p]).tie_breaker(item)
+        return total
+
     cdef int insert(self, Py_ssize_t item) except -1 nogil:
         cdef Py_ssize_t p
         for p in range(self.n_parts):
@@ -159,6 +182,9 @@ cdef class Blocks(Composite):
     cdef double gain_of(self, Py_ssize_t item) except? -1e300 nogil:
         return (<Objective>self.parts[self.labels[item]]).gain_of(self.places[item])
 
+    cdef double tie_breaker(self, Py_ssize_t item) noexcept nogil:
+        return (<Objective>self.parts[self.labels[item]]).tie_breaker(self.places[item])
+
     cdef int insert(self, Py_ssize_t item) except -1 nogil:
         return (<Objective>self.parts[self.labels[item]]).insert(self.places[item])
 
@@ -172,6 +198,7 @@ cdef class Conditioned(Objective):
 
     def __init__(self, Objective inner not None, given):
         self.inner, self.n_items, self.cheap_gains = inner, inner.n_items, inner.cheap_gains
+        self.breaks_ties = inner.breaks_ties
         is_given = np.zeros(self.n_items, np.uint8)
         is_given[given] = 1
         self.given, self.is_given = np.flatnonzero(is_given), is_given
@@ -186,6 +213,9 @@ cdef class Conditioned(Objective):
 
     cdef double gain_of(self, Py_ssize_t item) except? -1e300 nogil:
         return 0 if self.is_given[item] else self.inner.gain_of(item)
+
+    cdef double tie_breaker(self, Py_ssize_t item) noexcept nogil:
+        return 0 if self.is_given[item] else self.inner.tie_breaker(item)
 
     cdef int insert(self, Py_ssize_t item) except -1 nogil:
         return 0 if self.is_given[item] else self.inner.insert(item)

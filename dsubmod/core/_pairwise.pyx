@@ -3,6 +3,7 @@
 They read a symmetric matrix one column or entry at a time, so it need not be stored.
 """
 
+from libc.float cimport FLT_MAX
 from libc.math cimport INFINITY, log, sqrt
 from libc.stdint cimport int32_t, int64_t
 from libc.stdlib cimport calloc, free, realloc
@@ -167,18 +168,25 @@ cdef class NearestPick(ColumnObjective):
 
 
 cdef class LeastDistance(NearestPick):
-    """The least distance between two picks; 0 with fewer than two."""
+    """The least distance between two picks; 0 with fewer than two.
+
+    Every item that leaves that distance as it is has the gain 0, so the farthest of them wins.
+    """
 
     cdef double least
 
     def __init__(self, Pairs pairs):
         super().__init__(pairs)
+        self.breaks_ties = True
         self.clear()
 
     cdef double gain_of(self, Py_ssize_t item) except? -1e300 nogil:
         if self.n_picks < 2:
             return self.nearest[item] if self.n_picks else 0
         return min(self.nearest[item] - self.least, 0)
+
+    cdef double tie_breaker(self, Py_ssize_t item) noexcept nogil:
+        return self.nearest[item] if self.n_picks else FLT_MAX  # finite, so that it can be summed
 
     cdef int insert(self, Py_ssize_t item) except -1 nogil:
         if self.n_picks < 2 or self.nearest[item] < self.least:

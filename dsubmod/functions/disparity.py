@@ -51,7 +51,8 @@ class DisparitySum(Disparity):
 class DisparityMin(Disparity):
     """The least distance between two picks, or 0 with fewer. Neither monotone nor submodular.
 
-    Greedy from no initial items is farthest-first traversal. Distances are those of `DisparitySum`.
+    Of items with equal gains greedy picks the farthest from those chosen, so it is farthest-first
+    traversal, from any initial items. Distances are those of `DisparitySum`.
     """
 
     def _objective(self, scope: Scope) -> core.Objective:

@@ -47,7 +47,7 @@ class Cluster:
     route: int
     exact: bool
     n_asked: int
-    waiting: deque[tuple[int, float]] = field(default_factory=deque)  # (item, gain)
+    waiting: deque[tuple[int, float, float]] = field(default_factory=deque)  # item, gain, tie
     has_more: bool = True
     bound: float = math.inf  # on the score of its next pick, when none is waiting
     missing: float = math.inf  # the part of the target that `waiting` was ranked for
@@ -56,12 +56,12 @@ class Cluster:
     def alive(self) -> bool:
         return bool(self.waiting) or self.has_more
 
-    def offer(self, costs: np.ndarray | None) -> tuple[float, int]:
-        """(-score, item), so that the least offer is the best."""
+    def offer(self, costs: np.ndarray | None) -> tuple[float, float, int]:
+        """(-score, -tie breaker, item), so that the least offer is the best."""
         if not self.waiting:
-            return -self.bound, -1
-        item, gain = self.waiting[0]
-        return -(gain if costs is None else min(gain, self.missing) / costs[item]), item
+            return -self.bound, -math.inf, -1
+        item, gain, tie = self.waiting[0]
+        return -(gain if costs is None else min(gain, self.missing) / costs[item]), -tie, item
 
     def is_ready(self, limits: core.Limits, missing: float) -> bool:
         """Whether its first waiting pick is still the one that it would make."""
@@ -76,6 +76,7 @@ class Answer(NamedTuple):
 
     picks: np.ndarray
     gains: np.ndarray
+    ties: np.ndarray  # the objective's tie breakers
     held_value: float
     best_single: float = -1  # with costs: the item with the highest gain, and that gain
     single_gain: float = 0
@@ -132,7 +133,7 @@ class ClusterMerger:
                 if min_score == -math.inf and limits.admitted().any():
                     raise ValueError(SINGULAR.format(when=f"at pick {len(picks) + 1}"))
                 break
-            negated, item, at = heap[0]
+            negated, _, item, at = heap[0]
             cluster = clusters[at]
             worth = math.inf if costs is None else max(missing, 0)  # more is not worth paying for
             if not cluster.is_ready(limits, worth):
@@ -191,7 +192,8 @@ class ClusterMerger:
             else:
                 own = f"{name}/from-{items[0]}/"
                 picks, gains, value, _ = self.approximate(_on(layout, items), *request[1:], own)
-                answers.append((cluster, request, Answer(picks, gains, value - gains.sum())))
+                answer = Answer(picks, gains, np.zeros(len(picks)), value - gains.sum())
+                answers.append((cluster, request, answer))
 
         groups = {routed.route: routed.group for routed in layout.ground_groups}
         tasks = [
@@ -200,18 +202,24 @@ class ClusterMerger:
         ]
         results = layout.runner.map("nominate", _run_clusters, tasks, name=name)
         for asked, result in zip(by_route.values(), results, strict=True):
-            picks_of, gains_of = (np.split(result[of], result["ends"]) for of in ("picks", "gains"))
+            picks_of, gains_of, ties_of = (
+                np.split(result[of], result["ends"]) for of in ("picks", "gains", "ties")
+            )
             for at, (cluster, request) in enumerate(asked):
-                answer = Answer(picks_of[at], gains_of[at], *result["facts"][at])
+                answer = Answer(picks_of[at], gains_of[at], ties_of[at], *result["facts"][at])
                 answers.append((cluster, request, answer))
         for cluster, request, answer in answers:
             items = cluster.members[answer.picks].tolist()
-            cluster.waiting.extend(zip(items, answer.gains.tolist(), strict=True))
+            cluster.waiting.extend(
+                zip(items, answer.gains.tolist(), answer.ties.tolist(), strict=True)
+            )
             cluster.has_more = len(items) == request.n_picks > 0
         return [(cluster, answer) for cluster, _, answer in answers]
 
 
-def _offers(clusters: Sequence[Cluster], costs: np.ndarray | None) -> list[tuple[float, int, int]]:
+def _offers(
+    clusters: Sequence[Cluster], costs: np.ndarray | None
+) -> list[tuple[float, float, int, int]]:
     return sorted((*c.offer(costs), at) for at, c in enumerate(clusters) if c.alive)
 
 
@@ -254,14 +262,15 @@ def _run_clusters(
         picks, gains, _, _ = run_greedy(
             objective, problem, max_picks=count, min_score=FINITE, worth_up_to=missing
         )
-        return Answer(picks, gains, *facts)
+        return Answer(picks, gains, objective.tie_breakers(problem.initial, picks), *facts)
 
     answers = [answer(*request) for request in requests]
     return {
         "picks": np.concatenate([a.picks for a in answers]),
         "gains": np.concatenate([a.gains for a in answers]),
+        "ties": np.concatenate([a.ties for a in answers]),
         "ends": np.cumsum([len(a.picks) for a in answers]),
-        "facts": np.array([a[2:] for a in answers], np.float64),
+        "facts": np.array([a[3:] for a in answers], np.float64),
     }
 
 
