@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     from dsubmod.kernels.knn import knn_kernel as knn_kernel
     from dsubmod.scale import plan as plan
     from dsubmod.scale import select as select
+    from dsubmod.sources.ids import Ids as Ids
+    from dsubmod.sources.ids import RowNumbers as RowNumbers
     from dsubmod.sources.ingestion import ingest as ingest
     from dsubmod.workflow import run_workflow as run_workflow
     from dsubmod.workflow import workflow_status as workflow_status
@@ -50,10 +52,12 @@ _EXPORTS: dict[str, str] = {
     "FacilityLocationQuery": "functions.query",
     "FeatureBased": "functions.features",
     "GraphCut": "functions.graph_cut",
+    "Ids": "sources.ids",
     "LogDeterminant": "functions.log_determinant",
     "Modular": "functions.modular",
     "MutualInformation": "functions.measures",
     "ProbabilisticSetCover": "functions.features",
+    "RowNumbers": "sources.ids",
     "SaturatedCoverage": "functions.saturated_coverage",
     "Selection": "functions.selection",
     "SetCover": "functions.features",

@@ -55,7 +55,8 @@ def open_function(args: argparse.Namespace) -> tuple[Any, Any]:
 def named_files(args: argparse.Namespace) -> list[str]:
     """Return what the function's and the constraints' flags name, any of which may be a file."""
     named = [*function_parameters(args).values(), args.costs, args.groups, args.partition]
-    named += [*(args.initial or ()), *(args.exclude or ())]
+    for spec in [*(args.initial or ()), *(args.exclude or ())]:
+        named += [spec, re.sub("^(ids|rows):", "", spec)]
     return [name for name in named if isinstance(name, str)]
 
 
@@ -63,7 +64,8 @@ def add_item_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     """Add the flags that `item_options` reads, and return their group."""
     group = parser.add_argument_group(
         "constraints",
-        "ITEMS is an earlier output, a true/false column, or row numbers such as 4,8,15. "
+        "ITEMS is an earlier output, a true/false column, or row numbers such as 4,8,15. Put ids: "
+        "or rows: before a list or a file to say which it holds, as in ids:a7,b12. "
         "Repeat a flag to give several.",
     )
     group.add_argument("--costs", metavar="COLUMN", help="a cost per item; the budget is a total")
@@ -74,20 +76,41 @@ def add_item_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
 
 def item_options(args: argparse.Namespace, ground: Any, n_items: int) -> dict[str, Any]:
     """Return `costs`, `initial` and `exclude` as arrays, or None where not given."""
-    import numpy as np
-
-    from dsubmod.sources import resolve_items
+    from dsubmod.sources import resolve_items, union
+    from dsubmod.sources.ids import known_rows
 
     def resolve(spec: str, name: str) -> Any:
-        is_list = re.fullmatch(r"-?\d+(,\s*-?\d+)*", spec)
-        items = [int(number) for number in spec.split(",")] if is_list else spec
-        return resolve_items(items, ground, n_items, name)
+        spelling = (f"--{name} ids:...", f"--{name} rows:...")
+        return resolve_items(_parse_items(spec, ground), ground, n_items, name, spelling)
 
     options = {"costs": read_values(args.costs, ground, "costs")}
     for name in ("initial", "exclude"):
         parts = [resolve(spec, name) for spec in getattr(args, name) or ()]
-        options[name] = np.unique(np.concatenate(parts)) if parts else None
+        options[name] = known_rows(union(*parts)) if parts else None
     return options
+
+
+def _parse_items(spec: str, ground: Any) -> Any:
+    from dsubmod.sources.ids import Ids, RowNumbers
+    from dsubmod.stores.outputs import FORMATS
+
+    if (numbers := _whole_numbers(spec)) is not None:
+        return numbers
+    kind, colon, rest = spec.partition(":")
+    is_column = ground is not None and spec in ground.column_names
+    if is_column or not colon or kind not in ("ids", "rows"):
+        return spec
+    if kind == "rows":
+        return RowNumbers(_whole_numbers(rest) or rest)
+    if rest.lower().endswith(tuple(FORMATS)):
+        return Ids(rest)
+    words = [word.strip() for word in rest.split(",")]  # as text, so that 007 stays itself
+    return Ids(words if ground is not None and ground.has_ids else _whole_numbers(rest) or words)
+
+
+def _whole_numbers(text: str) -> list[int] | None:
+    is_list = re.fullmatch(r"-?\d+(,\s*-?\d+)*", text)
+    return [int(number) for number in text.split(",")] if is_list else None
 
 
 def parse_budget(text: str) -> int | float | str:

@@ -22,6 +22,7 @@ from dsubmod.kernels.checks import check_count
 from dsubmod.kernels.dense import require_memory
 from dsubmod.runtime import progress_bar
 from dsubmod.sources import resolve_items
+from dsubmod.sources.ids import Ids, RowNumbers
 from dsubmod.stores import GroundSet
 
 if TYPE_CHECKING:
@@ -117,11 +118,20 @@ class SetFunction:
         """The function's value on a set of item indices."""
         raise TypeError(f"{type(self).__name__} must define evaluate(self, items)")
 
-    def marginal_gain(self, items: Any, item: int) -> float:
-        """What `item` adds to the value of `items`; 0 if it is among them."""
+    def marginal_gain(self, items: Any, item: Any) -> float:
+        """What `item` adds to the value of `items`; 0 if it is among them.
+
+        `item` is a row number, or `Ids` or `RowNumbers` of one item.
+        """
         chosen = self._items(items).tolist()
-        (item,) = self._items([check_count("item", item)], "item").tolist()
-        return 0.0 if item in chosen else self.evaluate([*chosen, item]) - self.evaluate(chosen)
+        named = item if isinstance(item, Ids | RowNumbers) else [check_count("item", item)]
+        added = self._items(named, "item").tolist()
+        if len(added) != 1:
+            raise ValueError(f"item must name one item, not {len(added):,}")
+        if added[0] in chosen:
+            return 0.0
+        as_items = RowNumbers if isinstance(self, Compiled) else list  # a user's takes plain lists
+        return self.evaluate(as_items(chosen + added)) - self.evaluate(as_items(chosen))
 
     def maximize(
         self,
@@ -158,7 +168,8 @@ class SetFunction:
         quotas : "proportional", "equal" or dict
             A dict gives a label a count or a (min, max).
         initial : items
-            Items already held. Gains are conditional on them; they use no budget or quota.
+            Items already held: row numbers, `Ids`, a mask, a column's name, or an earlier selection
+            or its file. Gains are conditional on them; they use no budget or quota.
         exclude : items
             Items never to pick.
         stop : {"budget", "zero_gain", "negative_gain"}
@@ -353,7 +364,7 @@ class Compiled(SetFunction, Node):
     """A built-in function: it defines `_objective`, from which its values follow."""
 
     def evaluate(self, items: Any) -> float:
-        """The function's value on a set of item indices; 0 on the empty set."""
+        """The function's value on some items, named as for `initial`; 0 on the empty set."""
         items = self._items(items)
         self._prepare(client=False)
         return self._value(Scope(items)) if len(items) else self._empty_value()

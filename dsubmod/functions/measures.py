@@ -61,7 +61,7 @@ class Measure(Composite):
 class ConditionalGain(Measure):
     """``f(A + private) - f(private)``, which keeps the properties of f.
 
-    `private` holds indices of the function's items.
+    `private` names some of the function's items, as `initial` does.
     """
 
     def __init__(self, function: SetFunction, private: Any) -> None:
@@ -71,8 +71,8 @@ class ConditionalGain(Measure):
 class MutualInformation(Measure):
     """``f(A) + f(query) - f(A + query)``. Monotone if f is monotone and submodular.
 
-    `query` holds indices of the function's items. They can be picked too, unless excluded. If f
-    is not 0 on the empty set, that value is taken off.
+    `query` names some of the function's items, as `initial` does. They can be picked too, unless
+    excluded. If f is not 0 on the empty set, that value is taken off.
     """
 
     def __init__(self, function: SetFunction, query: Any) -> None:

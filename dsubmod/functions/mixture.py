@@ -10,9 +10,11 @@ import numpy as np
 
 from dsubmod import core
 from dsubmod.functions.base import Compiled, Cost, SetFunction, as_function, distinct
+from dsubmod.functions.modular import Modular
 from dsubmod.functions.scope import Coverage, Scope
 from dsubmod.functions.similarity import Similarity, Vectors
 from dsubmod.kernels.checks import check_number
+from dsubmod.sources.ids import warn_if_reordered
 from dsubmod.stores import GroundSet
 
 
@@ -81,6 +83,9 @@ class Mixture(Composite):
                     f"cannot add functions of {self.n_items:,} and {part.n_items:,} items; build "
                     "both on the same items"
                 )
+            own = part._ground or (part._scores if isinstance(part, Modular) else None)
+            if own is not None and own is not self._ground:
+                warn_if_reordered(f"the term {part._name}", own.frame_index, self._ground)
         active = [(weight, part) for weight, part in terms if weight != 0]
         self.monotone = all(weight > 0 and part.monotone for weight, part in active)
         self.submodular = all(f._modular or (w > 0 and f.submodular) for w, f in active)

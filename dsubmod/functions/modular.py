@@ -11,6 +11,7 @@ from dsubmod.functions.base import Compiled, Cost
 from dsubmod.functions.scope import Scope
 from dsubmod.functions.values import as_input, numbers
 from dsubmod.sources import open_ground_set
+from dsubmod.sources.ids import series_index
 from dsubmod.stores import GroundSet
 
 
@@ -31,6 +32,7 @@ class Modular(Compiled):
         self._ground = ground = None if data is None else open_ground_set(data)
         values = numbers("scores", scores, ground, None if ground is None else ground.n_items)
         self._scores, self.monotone = as_input("scores", values), bool((values >= 0).all())
+        self._scores.frame_index = series_index(scores)  # for a sum to compare with its data's
         self.n_items = len(values)
 
     def _objective(self, scope: Scope) -> core.Objective:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from dsubmod.runtime.locations import PathLike
+from dsubmod.sources.ids import known_rows
 from dsubmod.sources.in_place import existing_url
-from dsubmod.sources.picks import read_picks
+from dsubmod.sources.picks import is_own_npy, read_picks
 from dsubmod.stores.ground import dense_block
 from dsubmod.stores.manifest import new_manifest
 from dsubmod.stores.outputs import Table, check_output, write_picks
@@ -50,10 +51,10 @@ class Selection:
         settings: Mapping[str, Any] | None = None,
         function: Any = None,
     ) -> None:
-        self.indices = np.asarray(indices, np.int64)
+        self.indices = known_rows(np.array(indices, np.int64))
         self.gains = np.asarray(gains, np.float64)
         self.value = float(value)
-        self.ids = self.indices if ids is None else np.asarray(ids)
+        self.ids = np.array(self.indices if ids is None else ids)
         self.exact = bool(exact)
         self.timings = dict(timings or {})
         self.settings = dict(settings or {})
@@ -71,13 +72,17 @@ class Selection:
     def _ground(self) -> Any:
         return getattr(self.function, "_ground", None)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, indices=known_rows(state["indices"]))
+
     def __len__(self) -> int:
         return len(self.indices)
 
     def assignment(self) -> np.ndarray:
         """For every represented item, the input row of its most similar pick, or -1 if none."""
         if self._assignment is None:
-            self._assignment = self._function_for("assignment")._assignment(self.indices)
+            function = self._function_for("assignment")
+            self._assignment = known_rows(function._assignment(self.indices))
         return self._assignment
 
     def weights(self) -> np.ndarray:
@@ -212,5 +217,7 @@ def load_selection(path: PathLike) -> Selection:
         manifest.get("timings"),
         manifest.get("settings"),
     )
+    if "id" not in table and not is_own_npy(url):
+        selection.indices = indices  # not known to be rows: the user may have listed ids
     selection._weights = table.get("weight")
     return selection

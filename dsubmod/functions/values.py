@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dsubmod.sources import open_ground_set
+from dsubmod.sources.ids import series_index, warn_if_reordered
 from dsubmod.stores import GroundSet
 
 
@@ -33,6 +34,7 @@ def per_item(name: str, values: Any, ground: GroundSet | None, count: int | None
     if array.ndim != 1 or count not in (None, len(array)):
         wanted = "1-D" if count is None else f"1-D with {count:,} entries"
         raise ValueError(f"{name} must be {wanted}, not of shape {array.shape}")
+    warn_if_reordered(name, series_index(values), ground)
     return array
 
 

@@ -19,7 +19,7 @@ from dsubmod.report.baseline import Baseline
 from dsubmod.runtime import locations, storage
 from dsubmod.sources import resolve_items
 from dsubmod.stores import GroundSet
-from dsubmod.stores.ground import as_text, check_range
+from dsubmod.stores.ground import as_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -229,7 +229,8 @@ def _warn_of_other_rules(settings: dict[str, Any], function: SetFunction, **give
 
 def _check_same_items(selection: Selection, ground: Any, n_items: int) -> None:
     """Refuse picks that came from other data, as far as their indices and ids can tell."""
-    check_range(selection.indices, n_items, "picks")
+    spelling = ("select's own output", "a file with the columns index and id")
+    resolve_items(selection.indices, ground, n_items, "picks", spelling)
     if ground is None or not ground.has_ids or np.array_equal(selection.ids, selection.indices):
         return
     expected, found = as_text(selection.ids), as_text(ground.ids(selection.indices))

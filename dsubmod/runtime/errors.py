@@ -1,4 +1,15 @@
-"""Failures that are no fault of the caller's arguments."""
+"""Failures that are no fault of the caller's arguments, and warnings."""
+
+import inspect
+import warnings
+
+
+def warn_user(message: str) -> None:
+    """Warn at the line that called into this package, however deep the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("dsubmod."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 class ClusterError(RuntimeError):

@@ -14,6 +14,7 @@ from dsubmod.runtime import Runner
 from dsubmod.scale.context import Context, Detached, Samples, Side, TaskScope
 from dsubmod.scale.pool import Batch
 from dsubmod.sources import union
+from dsubmod.sources.ids import RowNumbers
 
 _EXACT_PRODUCTS = 2e10
 
@@ -23,7 +24,7 @@ def estimate_values(
 ) -> list[float]:
     """The value of each subset: exact if that is quick, else on one sample of the items."""
     function = as_function(function)
-    sets = [function._items(subset) for subset in subsets]
+    sets = [function._items(RowNumbers(subset)) for subset in subsets]
     function._prepare(client=client, scratch=scratch)
     n_bytes, n_picks = sum(s.nbytes for s in function._inputs()), sum(map(len, sets))
     if not n_picks or function._by_index() or n_bytes / 4 * max(n_picks, 256) <= _EXACT_PRODUCTS:

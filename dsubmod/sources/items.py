@@ -3,26 +3,44 @@
 from __future__ import annotations
 
 import os
-import warnings
 from typing import Any
 
 import numpy as np
 
 from dsubmod.runtime import locations, storage
+from dsubmod.runtime.errors import warn_user
+from dsubmod.sources.ids import (
+    Ids,
+    RowNumbers,
+    is_known_rows,
+    known_rows,
+    match_ids,
+    other_reading,
+    series_index,
+    warn_if_reordered,
+)
 from dsubmod.stores.ground import GroundSet, as_text, check_range, list_names
 
+Spelling = tuple[str, str]  # how the user says "these are ids", and "these are row numbers"
+_IN_PYTHON = ("dsubmod.Ids(...)", "dsubmod.RowNumbers(...)")
 
-def resolve_items(spec: Any, ground: GroundSet | None, n_items: int, name: str) -> np.ndarray:
-    """Sorted, distinct indices from indices, a mask, a column's name or an earlier selection."""
+
+def resolve_items(
+    spec: Any, ground: GroundSet | None, n_items: int, name: str, spelling: Spelling = _IN_PYTHON
+) -> np.ndarray:
+    """Sorted, distinct rows from row numbers, ids, a mask, a column, a file or a selection."""
     if spec is None:
         return np.empty(0, np.int64)
-    if isinstance(spec, str) and ground is not None and spec in ground.column_names:
+    if isinstance(spec, Ids):
+        spec = _from_ids(spec.values, ground, name)
+    elif isinstance(spec, RowNumbers):
+        spec = known_rows(_listed(spec.values, "index", ground, name).copy())
+    elif isinstance(spec, str) and ground is not None and spec in ground.column_names:
         spec = _mask(ground.column(spec), f"{name}: column {spec!r}")
     elif isinstance(spec, str | os.PathLike):
-        spec = _from_file(spec, ground, name)
+        spec = _from_file(spec, ground, name, spelling)
     elif hasattr(spec, "indices") and not callable(spec.indices):
-        by_id = ground is not None and ground.has_ids and getattr(spec, "_has_ids", False)
-        spec = _match_ids(spec.ids, ground, name) if ground and by_id else spec.indices
+        spec = _from_selection(spec, ground, name)
     elif not hasattr(spec, "__array__") and hasattr(spec, "__iter__"):
         spec = list(spec)
     items = np.atleast_1d(np.asarray(spec))
@@ -34,14 +52,34 @@ def resolve_items(spec: Any, ground: GroundSet | None, n_items: int, name: str) 
                 f"{name} is a mask of shape {items.shape}; give one value for each of the "
                 f"{n_items:,} items"
             )
-        return np.flatnonzero(items).astype(np.int64)
+        warn_if_reordered(name, series_index(spec), ground)
+        return known_rows(np.flatnonzero(items).astype(np.int64))
+
+    may_be_ids = ground is not None and ground.has_ids and not is_known_rows(spec)
+    hint = f"; for ids, use {spelling[0]}" if may_be_ids else ""
     if items.dtype.kind not in "iu" or items.ndim != 1:
         raise TypeError(
             f"{name} must be integer indices, a boolean mask, a column's name or an earlier "
-            f"selection, not {items.dtype} values of shape {items.shape}"
+            f"selection, not {items.dtype} values of shape {items.shape}{hint}"
         )
-    check_range(items, n_items, name)
-    return union(items)
+    try:
+        check_range(items, n_items, name)
+    except ValueError as error:
+        raise ValueError(f"{error}{hint}") from None
+    rows = union(items)
+    if may_be_ids:
+        _warn_if_ambiguous(rows, "row numbers", ground, name, spelling)
+    return known_rows(rows)
+
+
+def _warn_if_ambiguous(
+    numbers: np.ndarray, taken_as: str, ground: GroundSet | None, name: str, spelling: Spelling
+) -> None:
+    if example := other_reading(numbers, ground):
+        warn_user(
+            f"{name}: the integers are taken as {taken_as}, but ids and row numbers differ in this "
+            f"data ({example}); say which you mean, with {spelling[0]} or {spelling[1]}"
+        )
 
 
 def union(*item_lists: np.ndarray) -> np.ndarray:
@@ -66,9 +104,38 @@ def _mask(values: np.ndarray, name: str) -> np.ndarray:
     return mask
 
 
-def _from_file(path: locations.PathLike, ground: GroundSet | None, name: str) -> np.ndarray:
+def _from_ids(values: Any, ground: GroundSet | None, name: str) -> np.ndarray:
+    ids = _listed(values, "id", ground, name)
+    if ground is not None and ground.has_ids:
+        return known_rows(match_ids(ids, ground, name))
+    if ids.size and ids.dtype.kind not in "iu":
+        raise ValueError(
+            f"{name} names items by id, but the data has no ids; give it an index or an id column"
+        )
+    return ids
+
+
+def _from_selection(selection: Any, ground: GroundSet | None, name: str) -> Any:
+    if ground is not None and ground.has_ids and getattr(selection, "_has_ids", False):
+        return known_rows(match_ids(selection.ids, ground, name))
+    origin = getattr(selection, "_ground", None)
+    if origin is not None and origin.frame_index is not None and not origin.has_ids:
+        # That frame's row numbers were its index too, which this data may have inherited.
+        return selection.indices.copy()
+    return selection.indices
+
+
+def _listed(values: Any, column: str, ground: GroundSet | None, name: str) -> np.ndarray:
+    """The values, or if they are a file its `column`, or the only one of the two that it has."""
     from dsubmod.sources.picks import read_picks
 
+    if isinstance(values, np.ndarray):
+        return values
+    picks, _ = read_picks(_existing(values, ground, name))
+    return next(picks[key] for key in (column, "index", "id") if key in picks)
+
+
+def _existing(path: locations.PathLike, ground: GroundSet | None, name: str) -> str:
     url = locations.absolute(path)
     if not storage.exists(url):
         columns = list_names(ground.column_names) if ground and ground.column_names else "none"
@@ -76,10 +143,23 @@ def _from_file(path: locations.PathLike, ground: GroundSet | None, name: str) ->
             f"{name}: {os.fspath(path)!r} is neither a file nor a column (the columns: "
             f"{columns}); check the name"
         )
+    return url
+
+
+def _from_file(
+    path: locations.PathLike, ground: GroundSet | None, name: str, spelling: Spelling
+) -> np.ndarray:
+    from dsubmod.sources.picks import is_own_npy, read_picks
+
+    url = _existing(path, ground, name)
     picks, _ = read_picks(url)
     ids, indices = picks.get("id"), picks.get("index")
     if ids is not None and ground is not None and ground.has_ids:
-        return _match_ids(ids, ground, name)
+        # Picks from data without ids have their row numbers in both columns.
+        if indices is not None and np.array_equal(ids, indices):
+            in_range = indices[(indices >= 0) & (indices < ground.n_items)]
+            _warn_if_ambiguous(in_range, "ids", ground, name, spelling)
+        return known_rows(match_ids(ids, ground, name))
     if ids is not None and indices is None and ids.dtype.kind == "i":
         return ids
     if indices is None or (
@@ -87,33 +167,6 @@ def _from_file(path: locations.PathLike, ground: GroundSet | None, name: str) ->
     ):
         raise ValueError(
             f"{name}: {url} names items by id, but the data has no ids; give --id-column, or "
-            "pass the indices"
+            f"take its row numbers with {spelling[1]}"
         )
-    return indices
-
-
-def _match_ids(ids: np.ndarray, ground: GroundSet, name: str) -> np.ndarray:
-    """The rows that have these ids. Ids are compared as text, since CSV has no types."""
-    wanted = dict.fromkeys(as_text(ids).tolist(), -1)
-    for start in range(0, ground.n_items, 1 << 20):
-        block = ground.ids(np.arange(start, min(start + (1 << 20), ground.n_items)))
-        texts = block if block.dtype.kind == "O" else map(str, block.tolist())
-        for row, text in enumerate(texts, start):
-            if text in wanted:
-                if wanted[text] >= 0:
-                    raise ValueError(
-                        f"{name}: rows {wanted[text]} and {row} both have the id {text!r}; make "
-                        "the ids unique, or pass indices"
-                    )
-                wanted[text] = row
-    absent = [text for text, row in wanted.items() if row < 0]
-    if absent:
-        message = (
-            f"{name}: {len(absent):,} of {len(wanted):,} ids are not in {ground.name}, such as "
-            f"{absent[0]!r}"
-        )
-        # An absent item cannot be picked anyway, but one that is held would change the gains.
-        if name != "exclude" or len(absent) == len(wanted):
-            raise ValueError(f"{message}; use a selection made from this data")
-        warnings.warn(message, stacklevel=2)
-    return np.array([row for row in wanted.values() if row >= 0], np.int64)
+    return known_rows(indices) if is_own_npy(url) else indices

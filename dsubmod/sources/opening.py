@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from dsubmod.sources.in_place import is_paths, open_array
-from dsubmod.stores.ground import GroundSet
+from dsubmod.stores.ground import GroundSet, is_instance
 
 
 def open_ground_set(data: Any, name: str = "data", **options: Any) -> GroundSet:
@@ -27,4 +27,7 @@ def open_ground_set(data: Any, name: str = "data", **options: Any) -> GroundSet:
         return ConvertedGround(data, name, options)
     from dsubmod.sources.frames import frame_ground
 
-    return frame_ground(data, name, options)
+    ground = frame_ground(data, name, options)
+    if is_instance(data, "pandas", "DataFrame"):
+        ground.frame_index = data.index
+    return ground

@@ -15,7 +15,7 @@ from dsubmod.sources.arrays import read_npy_header
 from dsubmod.sources.readers.text import MAX_LINE_BYTES, read_text
 from dsubmod.stores.ground import as_column
 from dsubmod.stores.manifest import Manifest, check_manifest
-from dsubmod.stores.outputs import FORMATS, Table, output_format, unescape_cell
+from dsubmod.stores.outputs import FORMATS, NPY_START, Table, output_format, unescape_cell
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 
@@ -40,6 +40,12 @@ def is_selection_file(url: str) -> bool:
     if kind == "jsonl" and not start:  # no picks
         return True
     return re.match(rb"\W*rank[\W\d]+index[\W\d]+id\W", start) is not None
+
+
+def is_own_npy(url: str) -> bool:
+    """Whether this is a plain .npy file of picks as we write it, and so holds row numbers."""
+    with storage.open_file(url) as file:
+        return file.read(len(NPY_START)) == NPY_START
 
 
 def read_picks(url: str) -> tuple[Table, Manifest]:
@@ -98,7 +104,8 @@ def _read_parquet(file: IO[bytes]) -> tuple[dict[str, Any], Manifest]:
 def _read_npy(file: IO[bytes]) -> dict[str, Any]:
     array = np.lib.format.read_array(file, allow_pickle=False)
     if array.dtype.names is None:
-        return {"index": array}
+        words = array.dtype.kind == "U" and not np.strings.isdigit(array).all()
+        return {"id" if words else "index": array}
     return {name: array[name] for name in array.dtype.names}
 
 

@@ -27,6 +27,7 @@ class GroundSet:
     sparse = False
     url: str | None = None  # set if workers can read the rows themselves
     has_ids = False
+    frame_index: Any = None  # the pandas index that the rows came with
     column_names: Sequence[str] = ()
     notes: Sequence[str] = ()  # how a table was read, for the user
     guesses: Sequence[str] = ()  # those of the notes that deserve a look

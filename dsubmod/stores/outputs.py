@@ -23,6 +23,9 @@ FORMATS = {
     ".pq": "parquet",
     ".npy": "npy",
 }
+# 64 bytes more padding than NumPy's own, which tells our row numbers from a user's array of ids.
+_NPY_HEADER_BYTES = 182
+NPY_START = b"\x93NUMPY\x01\x00" + _NPY_HEADER_BYTES.to_bytes(2, "little")
 # What a spreadsheet would evaluate. Apostrophes in front count too, so that escaping is undone
 # exactly: '=1 is written as ''=1.
 _FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20])")
@@ -112,7 +115,9 @@ def _write_parquet(file: IO[bytes], table: Table, manifest: Manifest) -> None:
 
 def _write_npy(file: IO[bytes], table: Table) -> None:
     if list(table) == ["rank", "index", "id", "gain"]:
-        np.save(file, table["index"])
+        indices = table["index"].astype("<i8")
+        header = repr({"descr": "<i8", "fortran_order": False, "shape": indices.shape})
+        file.write(NPY_START + f"{header:<{_NPY_HEADER_BYTES - 1}}\n".encode() + indices.tobytes())
         return
     fields = {name: v.astype(str) if v.dtype.kind == "O" else v for name, v in table.items()}
     dtype = [(name, values.dtype, values.shape[1:]) for name, values in fields.items()]

@@ -42,6 +42,7 @@ class SelectionSpec:
     function: str
     parameters: dict[str, Any]  # of the function
     options: dict[str, Any]  # of select
+    named_by: dict[str, str]  # "ids" or "rows", for those of initial and exclude that say so
     uses_kernel: bool
     recurring: bool
     output: str
@@ -181,7 +182,7 @@ def _parse_selection(
         raise ValueError(f"{where}: {error}") from None
 
     def resolved(key: str, value: Any) -> Any:
-        if not isinstance(value, str):
+        if not isinstance(value, str) or isinstance(value, File):
             return value
         if key in ("initial", "exclude"):
             if value in names:
@@ -194,11 +195,17 @@ def _parse_selection(
         return File(absolute(value, base)) if is_file else value
 
     options = {"seed": seed, **{key: table[key] for key in schema.OPTIONS if key in table}}
+    named_by = {}
+    for key in ("initial", "exclude"):
+        if isinstance(options.get(key), Mapping):
+            ((named_by[key], items),) = options[key].items()
+            options[key] = File(absolute(items, base)) if isinstance(items, str) else items
     return SelectionSpec(
         name=name,
         function=function,
         parameters={key: resolved(key, value) for key, value in sorted(parameters.items())},
         options={key: resolved(key, value) for key, value in sorted(options.items())},
+        named_by=named_by,
         uses_kernel=uses_kernel,
         recurring=table.get("recurring", False),
         output=absolute(table["output"], base),

@@ -39,6 +39,14 @@ def _is_quota(value: Any) -> bool:
     return all(map(_is_whole, bounds)) and 0 <= bounds[0] <= bounds[1]
 
 
+def _is_items(value: Any) -> bool:
+    if isinstance(value, Mapping) and list(value) in (["ids"], ["rows"]):
+        if isinstance(value.get("ids"), list):
+            return all(_is_whole(entry) or _is_text(entry) for entry in value["ids"])
+        (value,) = value.values()
+    return _is_text(value) or _list_of(WHOLE)(value)
+
+
 def _one_of(*choices: str) -> Kind:
     return Kind(f"one of {', '.join(choices)}", lambda value: value in choices, choices)
 
@@ -63,8 +71,9 @@ LINES = Kind("a list of texts", _list_of(TEXT))
 NAMES = Kind("a name or a list of names", lambda v: _is_text(v) or (v and LINES.accepts(v)))
 VALUES = Kind("a column's name or a .npy file", _is_text)
 ITEMS = Kind(
-    "an earlier selection's name, a column, a file or a list of row numbers",
-    lambda value: _is_text(value) or _list_of(WHOLE)(value),
+    "an earlier selection's name, a column, a file, a list of row numbers, or { ids = ... } or "
+    "{ rows = ... } with a list or a file",
+    _is_items,
 )
 # These go into job scripts, where anything else could be read as a command.
 WORD = _matching("a name of letters, digits and _.,:@/+-", r"\w[\w.,:@/+-]*")

@@ -12,7 +12,8 @@ from dsubmod.functions.selection import Selection
 from dsubmod.runtime import count_tasks
 from dsubmod.runtime.fingerprints import signature
 from dsubmod.scale.checkpoint import fingerprint
-from dsubmod.sources import resolve_items
+from dsubmod.sources import resolve_items, union
+from dsubmod.sources.ids import Ids, RowNumbers, known_rows
 from dsubmod.workflow.config import Earlier, File, SelectionSpec
 from dsubmod.workflow.folder import Record
 from dsubmod.workflow.publishing import publishing_steps
@@ -63,7 +64,9 @@ def selection_key(run: Run, spec: SelectionSpec) -> str | None:
         return None
     settings = {key: content(value) for key, value in {**spec.parameters, **spec.options}.items()}
     kernel = run.kernel_url.rpartition("/")[2] if run.kernel_url and spec.uses_kernel else None
-    return fingerprint(dsubmod.__version__, run.ground, kernel, spec.function, settings)
+    return fingerprint(
+        dsubmod.__version__, run.ground, kernel, spec.function, settings, spec.named_by
+    )
 
 
 def compute(
@@ -104,11 +107,14 @@ def select_options(run: Run, spec: SelectionSpec, held: np.ndarray | None = None
         items = options[key]
         if isinstance(items, Earlier):
             items = run.selections[items.name].indices if items.name in run.selections else []
-        options[key] = resolve_items(items, run.ground, run.ground.n_items, key)
+        elif key in spec.named_by:
+            items = Ids(items) if spec.named_by[key] == "ids" else RowNumbers(items)
+        spelling = (f"{key} = {{ ids = ... }}", f"{key} = {{ rows = ... }}")
+        options[key] = resolve_items(items, run.ground, run.ground.n_items, key, spelling)
     if isinstance(options.get("quotas"), Mapping):
         options["quotas"] = _quotas_by_label(options["quotas"], options["groups"])
     if held is not None and len(held):
-        options["initial"] = np.union1d(options.get("initial", held), held)
+        options["initial"] = known_rows(union(options.get("initial", held), held))
     return options
 
 
