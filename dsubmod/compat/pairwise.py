@@ -10,6 +10,7 @@ from dsubmod.functions.facility_location import FacilityLocation
 from dsubmod.functions.graph_cut import GraphCut
 from dsubmod.functions.modular import Modular
 from dsubmod.kernels.checks import check_choice, check_count, check_number
+from dsubmod.kernels.distances import warn_if_distances
 from dsubmod.kernels.metric import squared_norms
 
 __all__ = [
@@ -100,6 +101,7 @@ class GraphCutFunction(SetFunction):
         if ggsijs is None:
             ggsijs = inputs.dense_similarities(source)
         outer = inputs.given_kernel("mgsijs", mgsijs, (n_rep, n))
+        warn_if_distances("mgsijs", outer)
         inner = inputs.given_kernel("ggsijs", ggsijs, (n, n))
         # The native function has one kernel; the scores swap its first sum for the other's.
         scores = outer.sum(axis=0, dtype=np.float64) - inner.sum(axis=0, dtype=np.float64)

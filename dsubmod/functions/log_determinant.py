@@ -16,6 +16,7 @@ from dsubmod.functions.similarity import Table, Vectors, make_similarity
 from dsubmod.functions.solve import SINGULAR
 from dsubmod.kernels.checks import check_number
 from dsubmod.kernels.dense import dense_kernel, is_symmetric
+from dsubmod.kernels.distances import warn_if_distances
 from dsubmod.sources import open_ground_set
 
 
@@ -141,6 +142,7 @@ def _given(
     source = open_ground_set(kernel, name)
     if (source.n_items, source.n_features) != (left.size, right.size) or source.sparse:
         raise ValueError(f"{name} must be a dense {left.size} x {right.size} matrix")
+    warn_if_distances(name, source)
     return source.read(0, source.n_items, np.float64)
 
 

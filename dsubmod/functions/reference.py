@@ -12,6 +12,7 @@ from dsubmod.functions.scope import Scope
 from dsubmod.functions.similarity import Vectors
 from dsubmod.functions.values import is_empty
 from dsubmod.kernels.dense import dense_kernel
+from dsubmod.kernels.distances import warn_if_distances
 from dsubmod.sources import open_ground_set
 from dsubmod.stores import GroundSet, Rows
 
@@ -29,6 +30,8 @@ def make_reference(
                 f"{name}_kernel must have a row per item ({n_rows:,}) and a column per {name} "
                 f"vector, not the shape {(table.n_items, table.n_features)}; try its transpose"
             )
+        fitting = space is not None and space.n_represented == table.n_items
+        warn_if_distances(f"{name}_kernel", table, space.others if space and fitting else None)
         return Reference(table.n_features, table=table)
     if vectors is None or (name == "private" and is_empty(vectors)):  # nothing is held yet
         return None

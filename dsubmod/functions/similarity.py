@@ -15,6 +15,7 @@ from dsubmod.functions.base import Cost, Node, lazy
 from dsubmod.functions.scope import Edges, Scope
 from dsubmod.kernels.checks import check_count
 from dsubmod.kernels.dense import candidate_columns, dense_kernel, is_symmetric
+from dsubmod.kernels.distances import warn_if_distances
 from dsubmod.kernels.metric import Metric, check_metric
 from dsubmod.kernels.search import Index
 from dsubmod.runtime import in_threads
@@ -285,6 +286,7 @@ class Table(Similarity):
                 f"kernel has {matrix.shape[1]:,} columns but the data has "
                 f"{self.vectors.n_items:,} items; give the kernel of this data"
             )
+        warn_if_distances("kernel", matrix)
         return matrix
 
     @lazy
