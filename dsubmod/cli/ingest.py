@@ -11,6 +11,7 @@ from dsubmod.cli.flags import add_overwrite_flag, add_progress_flag
 
 _READING_OPTIONS = (
     "id_column", "features", "keep", "encoding", "delimiter", "decimal", "header", "skip_rows",
+    "vector_dtype",
 )  # fmt: skip
 _MAX_NOTES = 12
 
@@ -49,6 +50,9 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
         "--header", action=argparse.BooleanOptionalAction, help="whether the columns have names"
     )
     group.add_argument("--skip-rows", type=int, metavar="N", help="lines to skip at the top")
+    group.add_argument(
+        "--vector-dtype", metavar="TYPE", help="of vectors in bytes or base64, such as bfloat16"
+    )
 
 
 def reading_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -5,16 +5,16 @@ from __future__ import annotations
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain
+from itertools import chain, filterfalse
 from typing import IO
 
 import numpy as np
 
 from dsubmod.runtime import cpu_count, heartbeat, in_threads, progress_bar
 from dsubmod.sources.readers import cells, columns
-from dsubmod.sources.readers.layout import TEXT, Layout, check_no_more_features, choose_layout
+from dsubmod.sources.readers.layout import Layout, check_no_more_features, restate_ids
 from dsubmod.sources.readers.options import ReaderOptions
 from dsubmod.sources.readers.pieces import Piece, Remarks, quoted
 from dsubmod.sources.readers.sources import read_pieces
@@ -23,6 +23,8 @@ from dsubmod.stores.ground import GroundSet, as_text
 from dsubmod.stores.store import GroundSetWriter, check_width, find_repeat
 
 Source = str | GroundSet
+# Of one piece: its number of rows, and its ids (under None) and kept columns.
+_Aside = tuple[int, dict[str | None, columns.Stretch]]
 MAX_KEPT_COLUMNS = 1_000
 _MAX_THREADS = 8  # each holds a few pieces in memory
 
@@ -32,30 +34,12 @@ class _Shard:
     source: Source
     remarks: Remarks = field(default_factory=Remarks)
     n_rows: int = 0
-    # For each piece, its number of rows and its ids (under None) and kept columns.
-    pieces: list[tuple[int, dict[str | None, columns.Stretch]]] = field(default_factory=list)
+    pieces: list[_Aside] = field(default_factory=list)
     waiting: IO[bytes] | None = None  # the vectors, while an earlier shard is being written
 
 
 def label(source: Source) -> str:
     return source.name if isinstance(source, GroundSet) else source
-
-
-def _layout_of(
-    source: Source, piece: Piece, options: ReaderOptions, remarks: Remarks, earlier: Layout | None
-) -> Layout:
-    kinds = cells.column_kinds(piece) | dict.fromkeys(piece.labels, TEXT)
-    if piece.features is not None and options.features is None:
-        options = replace(options, features=[piece.features])
-    return choose_layout(
-        label(source),
-        kinds,
-        options,
-        remarks,
-        named=piece.named,
-        index=piece.index,
-        earlier=earlier,
-    )
 
 
 def first_layout(
@@ -64,7 +48,7 @@ def first_layout(
     """The layout and the width of the first rows; None if there are no rows at all."""
     for source in sources:
         for piece in read_pieces(source, options, remarks):
-            layout = _layout_of(source, piece, options, remarks, earlier)
+            layout = cells.piece_layout(label(source), piece, options, remarks, earlier)
             check_width(len(layout.features), label(source))
             width = cells.feature_matrix(piece, layout, None).shape[1]
             check_width(width, label(source))
@@ -95,7 +79,6 @@ def convert(
             raise no_rows_error(sources)
         return [0] * len(sources)
     layout = layout if stored and layout else first[0]
-    writer.manifest["layout"] = asdict(layout)
     shards = [_Shard(source) for source in sources]
     with closing(columns.ColumnSpill()) as spill:
         conversion = _Conversion(writer, options, layout, writer.n_features or first[1], spill)
@@ -105,6 +88,9 @@ def convert(
     for shard in shards:
         for line, doubtful in shard.remarks.lines.items():
             remarks.add(line, doubtful)
+    if layout.index is not None and layout.id_column is not None:
+        restate_ids(remarks)
+    writer.manifest["layout"] = layout.stored()
     return [shard.n_rows for shard in shards]
 
 
@@ -134,15 +120,15 @@ class _Conversion:
                             self.writer.add_vectors(rows)
 
     def _parse(self, shard: _Shard, advance: Callable[[int], object]) -> None:
-        layout = None
+        source, layout = label(shard.source), None
         names: list[str] = []
         for piece in read_pieces(shard.source, self.options, shard.remarks):
             heartbeat()
             if layout is None:
-                layout = _layout_of(shard.source, piece, self.options, shard.remarks, self.layout)
-                self._check_fits(layout, label(shard.source))
+                layout = cells.piece_layout(source, piece, self.options, shard.remarks, self.layout)
+                self._check_fits(layout, source)
             elif piece.table.column_names != names:
-                check_no_more_features(label(shard.source), piece.table.column_names, layout, names)
+                check_no_more_features(source, piece.table.column_names, layout, names)
             names = names or piece.table.column_names
             rows = cells.feature_matrix(piece, layout, self.width)
             shard.pieces.append((len(rows), self._set_aside(piece, layout, shard.remarks)))
@@ -172,26 +158,31 @@ class _Conversion:
     def _set_aside(
         self, piece: Piece, layout: Layout, remarks: Remarks
     ) -> dict[str | None, columns.Stretch]:
-        stretches: dict[str | None, columns.Stretch] = {}
-        if layout.id_column is not None:
-            stretches[None] = self.spill.put(*columns.id_values(piece, layout.id_column), None)
-        used = {*layout.features, layout.id_column}
-        kept = [column for column in piece.table.schema if column.name not in used]
-        _check_kept_count(len(kept), piece.locate)
-        for column in kept:
-            if columns.storable(column.type):
-                values, needs = columns.kept_values(piece, column.name)
-                stretches[column.name] = self.spill.put(values, needs, piece.decimal)
-                if columns.TEXT in needs and columns.looks_numeric(values):
-                    remarks.add(f"kept {column.name!r} as text: not every cell is a plain number")
-            else:
-                remarks.add(f"left out {column.name!r}, which holds bytes or further vectors")
-        return stretches
+        _check_kept_count(piece.table.num_columns - len(layout.features) - 1, piece.locate)
+        return {
+            name: self.spill.put(values, needs, None if name is None else piece.decimal)
+            for name, (values, needs) in columns.beside_features(piece, layout, remarks).items()
+        }
+
+    def _settle_index(self, pieces: list[_Aside]) -> None:
+        """Make an unnamed index the ids, if the whole of it turns out to be fit for that."""
+        name = self.layout.index
+        if name is None or not all(name in stretches for _, stretches in pieces):
+            return
+        stretches = [(count, found[name]) for count, found in pieces]
+        needs = {need for _, stretch in stretches for need in stretch.needs}
+        blocks = partial(self.spill.blocks, stretches, columns.common_dtype(needs, None))
+        if columns.index_gives_ids(name, needs, blocks):
+            self.layout.id_column = name
+            for _, found in pieces:
+                found[None] = found.pop(name)
 
     def write_columns(self, shards: list[_Shard], remarks: Remarks) -> None:
         pieces = [piece for shard in shards for piece in shard.pieces]
+        self._settle_index(pieces)
         old_names = list(self.writer.old.members) if self.writer.old else []
-        names = dict.fromkeys(chain(old_names, *(stretches for _, stretches in pieces)))
+        new_names = chain.from_iterable(stretches for _, stretches in pieces)
+        names = dict.fromkeys(chain(old_names, filterfalse(columns.is_placeholder, new_names)))
         _check_kept_count(len(names) - (None in names), lambda _: label(shards[-1].source))
         for name in sorted(names, key=lambda name: name is not None):
             stretches = [(count, found.get(name)) for count, found in pieces]

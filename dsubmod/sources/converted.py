@@ -17,9 +17,11 @@ import numpy as np
 from dsubmod.runtime import fingerprints, locks, storage
 from dsubmod.runtime.fingerprints import digest
 from dsubmod.sources.conversion import convert, first_layout, no_rows_error
+from dsubmod.sources.readers.discovery import find_files
+from dsubmod.sources.readers.members import revision
 from dsubmod.sources.readers.options import ReaderOptions
 from dsubmod.sources.readers.pieces import Remarks
-from dsubmod.sources.readers.sources import count_rows, find_files
+from dsubmod.sources.readers.sources import count_rows
 from dsubmod.stores.ground import GroundSet, Rows
 from dsubmod.stores.manifest import find_manifest
 from dsubmod.stores.store import GroundSetWriter, StoredGround
@@ -37,21 +39,23 @@ class ConvertedGround(GroundSet):
 
     def __init__(self, source: Any, name: str, options: Mapping[str, Any]) -> None:
         self.name = name
-        self._files = find_files(source, name)
+        self._remarks = Remarks()
+        self._files = find_files(source, name, self._remarks)
         self._options = ReaderOptions(**options)
         self._stamps = list(map(fingerprints.stamp, self._files))
         self._lock = threading.Lock()
         self._store: StoredGround | None = None
-        self._remarks = Remarks()
         first = first_layout(self._files, self._options, self._remarks, None)
         if first is None:
             raise no_rows_error(self._files)
-        layout, width = first
+        self._layout, width = first
         counts = list(map(count_rows, self._files))
         n_items = self._converted().n_items if None in counts else sum(filter(None, counts))
         super().__init__(name, (n_items, width), np.float32)
-        self.has_ids = layout.id_column is not None
-        self.notes, self.guesses = self._remarks.report(stacklevel=3), self._remarks.guesses
+        self._report()
+
+    def _report(self) -> None:
+        self.notes, self.guesses = self._remarks.report(stacklevel=4), self._remarks.guesses
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "_lock"}
@@ -60,16 +64,23 @@ class ConvertedGround(GroundSet):
         self.__dict__.update(state, _lock=threading.Lock())
 
     @property
+    def has_ids(self) -> bool:  # type: ignore[override]
+        if self._layout.index is not None:
+            return self._converted().has_ids
+        return self._layout.id_column is not None
+
+    @property
     def column_names(self) -> Any:  # type: ignore[override]
         return self._converted().column_names
 
     def fingerprint(self) -> str:
-        return digest(self._files, self._stamps, self._options)
+        return digest(self._files, self._stamps, list(map(revision, self._files)), self._options)
 
     def _converted(self) -> StoredGround:
         with self._lock:
             if self._store is None or not os.path.exists(self._store.url):
                 self._store = self._convert()
+                self._report()
             return self._store
 
     def _convert(self) -> StoredGround:

@@ -1,105 +1,187 @@
-"""Tables in memory (pandas, Polars, Arrow) as ground sets, by the same rules as files."""
+"""Tables in memory (pandas, Polars, Arrow, Hugging Face), read by the very rules of files."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from dsubmod.sources.arrays import MemoryGround, as_array
-from dsubmod.sources.readers import layout
+from dsubmod.sources.readers import cells, columns, spelling
+from dsubmod.sources.readers.arrow_types import is_text
+from dsubmod.sources.readers.binary import arrow_pieces
+from dsubmod.sources.readers.layout import Layout, restate_ids
 from dsubmod.sources.readers.options import ReaderOptions
-from dsubmod.sources.readers.pieces import Remarks, row_locator
-from dsubmod.stores.ground import GroundSet, as_column, as_text, check_matrix, is_instance
+from dsubmod.sources.readers.pieces import Piece, Remarks
+from dsubmod.sources.readers.tables import tidy
+from dsubmod.stores.ground import GroundSet, as_text, check_matrix, is_instance, is_sparse
+
+_SAMPLE_ROWS = 1_000
+_SLICE_BYTES = 256 << 20  # well below what Arrow's 32-bit offsets can address
+_NOT_ARROW = (pa.ArrowException, ValueError, TypeError, OverflowError)
 
 
 def frame_ground(frame: Any, name: str, options: Mapping[str, Any]) -> GroundSet:
-    keys = list(getattr(frame, "column_names", frame.columns))
-    check_matrix(name, (len(frame), len(keys)), np.float32)
+    settings, remarks = ReaderOptions(**options), Remarks()
     pandas = is_instance(frame, "pandas", "DataFrame")
-    if len(set(map(str, keys))) < len(keys):  # as pandas.concat(axis=1) leaves them
-        if not pandas or options or any(dtype.kind != "f" for dtype in frame.dtypes):
-            raise ValueError(f"{name} has two columns of the same name; rename one")
-        return MemoryGround(frame.to_numpy(), name, _index_ids(frame))
-    columns = {str(key): _values(frame[key], pandas) for key in keys}
-    kinds = {key: _kind(values) for key, values in columns.items()}
-    if pandas:
-        kinds |= {str(key): layout.TEXT for key in frame.select_dtypes("category")}
-    remarks = Remarks()
-    chosen = layout.choose_layout(name, kinds, ReaderOptions(**options), remarks)
-    features = [columns.pop(key) for key in chosen.features]
-    if chosen.vector:
-        rows = _vectors(features[0], name, chosen.features[0])
-    else:
-        for key, values in zip(chosen.features, features, strict=True):
-            if values.dtype.kind not in "biuf":
-                raise TypeError(
-                    f"{name}: column {key!r} holds text or gaps, not numbers; convert it, or set "
-                    "it aside with keep="
-                )
-        dtypes = set(frame.dtypes) if pandas else set()
-        if chosen.features == list(kinds) and dtypes == {features[0].dtype}:
-            rows = frame.to_numpy()  # no copy
-        else:
-            rows = np.stack(features).T
-    ids = _index_ids(frame) if pandas else None
-    if chosen.id_column is not None:
-        ids = columns.pop(chosen.id_column)
-    vectors = (layout.VECTOR, layout.WHOLE_VECTOR)
-    kept = {key: values for key, values in columns.items() if kinds[key] not in vectors}
+    frame = frame if pandas else _arrow_table(frame, name)
+    check_matrix(name, frame.shape, np.float32)
+    if pandas and len(set(map(str, frame.columns))) < frame.shape[1]:
+        return _side_by_side(frame, name, options)
+
+    def pieces_of(table: Any) -> Iterator[Piece]:
+        return tidy(_pieces(table, name), name, settings, remarks)
+
+    first = next(pieces_of(frame.iloc[:_SAMPLE_ROWS] if pandas else frame), None)
+    if first is None:
+        raise ValueError(f"{name}: there are no rows of data")
+    remarks = Remarks()  # a sample's last row is not the table's
+    layout = cells.piece_layout(name, first, settings, remarks)
+    _refuse_text(first, layout, name)
+    rows, frame = _split_numbers(frame, layout) if pandas else (None, frame)
+    pieces = list(pieces_of(frame))
+    if rows is None:
+        rows = _rows(pieces, layout)
+    ids, kept = _ids_and_columns(pieces, layout, remarks)
     ground = MemoryGround(rows, name, ids, kept)
-    if ids is not None and chosen.id_column is None:
-        remarks.lines = {k.replace("row numbers", "the index"): v for k, v in remarks.lines.items()}
     ground.notes, ground.guesses = remarks.report(stacklevel=3), remarks.guesses
     return ground
 
 
-def _index_ids(frame: Any) -> np.ndarray | None:
-    index = frame.index
-    if index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index))):
-        return None if index.name is None else np.asarray(index)
-    return np.asarray(index)
+def _refuse_text(piece: Piece, layout: Layout, name: str) -> None:
+    texts = [key for key in layout.features if is_text(piece.table[key].type)]
+    for key in () if layout.vector else texts:
+        if not all(map(spelling.is_number, piece.table[key][:50].drop_null().to_pylist())):
+            raise TypeError(
+                f"{name}: column {key!r} holds text, not numbers; convert it, or set it aside "
+                "with keep="
+            )
 
 
-def _values(column: Any, pandas: bool) -> np.ndarray:
-    values = np.asarray(column)
-    if values.dtype.kind != "O":
-        return values
-    if pandas:
-        values = column.to_numpy(object, na_value=None)
-    return values if _first_sequence(values) is not None else as_column(values)
+def _side_by_side(frame: Any, name: str, options: Mapping[str, Any]) -> GroundSet:
+    """Blocks of floats with repeated names, as pandas.concat(axis=1) leaves them."""
+    if options or any(dtype.kind != "f" for dtype in frame.dtypes):
+        raise ValueError(f"{name} has two columns of the same name; rename one")
+    return frame_ground(frame.set_axis(range(frame.shape[1]), axis=1), name, {})
 
 
-def _first_sequence(values: np.ndarray) -> Any:
-    first = next((value for value in values[:1000] if value is not None), None)
-    return (
-        first if hasattr(first, "__len__") and not isinstance(first, str | bytes | dict) else None
-    )
+def _arrow_table(frame: Any, name: str) -> Any:
+    if is_instance(frame, "datasets", "Dataset"):
+        return frame.with_format("arrow")[:]  # its `data` ignores a shuffle or filter
+    if is_instance(frame, "polars", "LazyFrame"):
+        frame = frame.collect()
+    if is_instance(frame, "pyarrow.dataset", "Dataset"):
+        return frame.to_table()
+    if not hasattr(frame, "__arrow_c_stream__"):
+        raise TypeError(
+            f"{name} is a {type(frame).__name__}, which cannot be read as an Arrow table; write "
+            "it to Parquet and give the path"
+        )
+    return frame if isinstance(frame, pa.Table) else pa.table(frame)
 
 
-def _kind(values: np.ndarray) -> str:
-    kind = values.dtype.kind
-    if values.ndim == 2:
-        return layout.VECTOR
-    if kind in "iu":
-        return layout.whole_kind(values[:1000].tolist())
-    if kind != "O":
-        return {"f": layout.REAL, "c": layout.REAL, "b": layout.FLAG}.get(kind, layout.TEXT)
-    first = _first_sequence(values)
-    if first is not None:
-        inner = np.asarray(list(first)[:1]).dtype.kind
-        vectors = dict.fromkeys("biu", layout.WHOLE_VECTOR) | {"f": layout.VECTOR}
-        return vectors.get(inner, layout.TEXT) if len(first) else layout.TEXT
-    found = layout.text_kind(as_text(values[:50]).tolist())
-    return layout.TEXT if found in (layout.WHOLE, layout.COUNTER, layout.FLAG) else found
+def _pieces(frame: Any, name: str) -> Iterator[Piece]:
+    table, described = frame, None
+    if not isinstance(frame, pa.Table):
+        table, described = _from_pandas(frame, name)
+    step = max(1, len(table) * _SLICE_BYTES // max(table.nbytes, 1))
+    slices = (table.slice(start, step) for start in range(0, len(table), step))
+    batches = chain.from_iterable(part.combine_chunks().to_batches() for part in slices)
+    described = described or table.schema.pandas_metadata
+    return arrow_pieces(name, batches, described, len(table), _SLICE_BYTES)
 
 
-def _vectors(values: np.ndarray, name: str, key: str) -> np.ndarray:
-    if values.ndim == 2 or _first_sequence(values) is not None:
-        return as_array(values, f"{name}: column {key!r}")
-    import pyarrow as pa
+def _from_pandas(frame: Any, name: str) -> tuple[Any, dict[str, Any]]:
+    """The table and description that pandas would write, whatever objects the cells hold."""
+    series = {str(key): values for key, values in frame.items()}
+    categories = [key for key, values in series.items() if values.dtype.name == "category"]
+    levels = []
+    for number, given in enumerate(frame.index.names):
+        unnamed = given is None or str(given) in series
+        levels.append(f"__index_level_{number}__" if unnamed else str(given))
+        series[levels[-1]] = frame.index.get_level_values(number)
+    arrays = {key: _array(values, f"{name}: column {key!r}") for key, values in series.items()}
+    described = [{"field_name": key, "pandas_type": "categorical"} for key in categories]
+    return pa.table(arrays), {"index_columns": levels, "columns": described}
 
-    from dsubmod.sources.readers.cells import vector_matrix
 
-    return vector_matrix(pa.array(values, pa.large_string()), key, row_locator(name, 0), None)
+def _array(series: Any, name: str) -> Any:
+    if series.dtype.kind == "c":
+        raise TypeError(f"{name} must hold real numbers, not {series.dtype}; convert it first")
+    with suppress(*_NOT_ARROW):
+        return pa.array(series, from_pandas=True)
+    values = np.asarray(series)
+    if values.dtype.kind in "biuf":  # sparse, big-endian or too long
+        return pa.array(values.astype(np.float64 if values.dtype.kind == "f" else np.int64))
+    objects = series.to_numpy(object, na_value=None)
+    with suppress(*_NOT_ARROW):
+        return pa.array(list(map(partial(_plain_cell, name=name), objects)))
+    return pa.array(as_text(objects), pa.large_string(), mask=np.asarray(series.isna()))
+
+
+def _plain_cell(cell: Any, name: str) -> Any:
+    """A tensor, a row of a matrix or one of Spark's vectors as a list."""
+    if hasattr(cell, "toArray"):
+        cell = cell.toArray()
+    if is_sparse(cell):
+        cell = cell.toarray()
+    if hasattr(cell, "__array__") or hasattr(cell, "detach"):
+        return as_array(cell, name).tolist() if getattr(cell, "ndim", 1) else cell.item()
+    return cell
+
+
+def _split_numbers(frame: Any, layout: Layout) -> tuple[np.ndarray | None, Any]:
+    """Features that NumPy holds already, without a copy where possible, and the other columns."""
+    features = set(layout.features)
+    places = {str(key): place for place, key in enumerate(frame.columns)}
+    if layout.vector or not features <= set(places):
+        return None, frame
+    numbers = frame.iloc[:, [places[key] for key in layout.features]]
+    numbers = frame if layout.features == list(places) else numbers
+    dtypes = set(numbers.dtypes)
+    if not all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
+        return None, frame
+    others = [place for key, place in places.items() if key not in features]
+    return numbers.to_numpy(np.result_type(*dtypes)), frame.iloc[:, others]
+
+
+def _joined(blocks: list[np.ndarray]) -> np.ndarray:
+    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+
+
+def _rows(pieces: list[Piece], layout: Layout) -> np.ndarray:
+    blocks: list[np.ndarray] = []
+    for piece in pieces:
+        width = blocks[0].shape[1] if blocks else None
+        blocks.append(cells.feature_matrix(piece, layout, width, exact=True))
+    return _joined(blocks)
+
+
+def _ids_and_columns(
+    pieces: list[Piece], layout: Layout, remarks: Remarks
+) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
+    found = [columns.beside_features(piece, layout, remarks) for piece in pieces]
+    whole: dict[Any, np.ndarray] = {}
+    for key in dict.fromkeys(chain.from_iterable(found)):
+        parts = [
+            values.get(key, (pa.nulls(len(piece.table)), {columns.GAPS}))
+            for piece, values in zip(pieces, found, strict=True)
+        ]
+        needs = set().union(*(needs for _, needs in parts))
+        dtype = columns.common_dtype(needs, None)
+        whole[key] = _joined([columns.as_dtype(array, dtype, None) for array, _ in parts])
+        blocks = partial(iter, [whole[key]])
+        if key is not None and key == layout.index and columns.index_gives_ids(key, needs, blocks):
+            whole[None] = whole.pop(key)
+            restate_ids(remarks)
+    ids = whole.pop(None, None)
+    source = layout.id_column or layout.index
+    if ids is not None and all(piece.table[source].type == pa.uint64() for piece in pieces):
+        # Hashes stay numbers, as the frame must be indexed with them.
+        ids = _joined([np.asarray(piece.table[source]) for piece in pieces])
+    return ids, {key: values for key, values in whole.items() if not columns.is_placeholder(key)}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from math import prod
 from typing import Any
 
 from dsubmod.runtime import locations, storage
@@ -14,10 +15,19 @@ from dsubmod.sources.arrays import (
     as_array,
     canonical_csr,
     load_sparse_npz,
+    read_npy_header,
 )
 from dsubmod.stores.ground import GroundSet, is_instance, is_sparse
 from dsubmod.stores.manifest import find_manifest
 from dsubmod.stores.store import StoredGround
+
+# Beside pandas' and Polars' frames and Arrow's tables, which have `columns`.
+_TABLES = (
+    ("datasets", "Dataset"),
+    ("polars", "LazyFrame"),
+    ("pyarrow", "RecordBatchReader"),
+    ("pyarrow.dataset", "Dataset"),
+)
 
 
 def is_paths(data: Any) -> bool:
@@ -40,7 +50,9 @@ def open_array(data: Any, name: str) -> GroundSet | None:
         raise TypeError(f"{name} is a Dask DataFrame; pass its to_dask_array(lengths=True)")
     if is_instance(data, "zarr", "Array"):
         return ZarrGround.from_array(data, name)
-    if hasattr(data, "columns"):  # pandas, Polars or Arrow
+    if is_instance(data, "datasets", "DatasetDict"):
+        raise TypeError(f"{name} has the splits {list(data)}; pass one, or concatenate them")
+    if any(is_instance(data, *kind) for kind in _TABLES) or hasattr(data, "columns"):
         return None
     return MemoryGround(as_array(data, name), name)
 
@@ -56,13 +68,21 @@ def is_zarr(url: str) -> bool:
     return any(storage.exists(f"{url}/{marker}") for marker in ("zarr.json", ".zarray", ".zgroup"))
 
 
+def is_plain_npy(url: str, name: str) -> bool:
+    """Whether a .npy file has rows, and ends with its first array."""
+    with storage.open_file(url) as file:
+        shape, _, dtype = read_npy_header(file, f"{name}: {url}")
+        end = file.tell() + prod(shape) * dtype.itemsize
+    return 0 not in shape and storage.file_size(url) <= end
+
+
 def _open_url(url: str, name: str) -> GroundSet | None:
     if not storage.exists(url):
         if locations.is_pattern(url):
             return None
         existing_url(url, name)
     if url.lower().endswith(".npy"):
-        return NpyGround(url, name)
+        return NpyGround(url, name) if is_plain_npy(url, name) else None
     if url.lower().endswith(".npz"):
         matrix = load_sparse_npz(url, name)
         return None if matrix is None else MemoryGround(canonical_csr(matrix, name), name)

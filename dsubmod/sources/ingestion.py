@@ -12,9 +12,10 @@ from dsubmod.runtime import fingerprints, in_threads, locations, storage
 from dsubmod.sources.conversion import Source, convert, label
 from dsubmod.sources.in_place import is_paths
 from dsubmod.sources.opening import open_ground_set
+from dsubmod.sources.readers.discovery import find_files
+from dsubmod.sources.readers.members import check_none_withdrawn, revision
 from dsubmod.sources.readers.options import ReaderOptions
 from dsubmod.sources.readers.pieces import Remarks
-from dsubmod.sources.readers.sources import find_files
 from dsubmod.stores.ground import GroundSet, dense_block, item_values
 from dsubmod.stores.store import GroundSetWriter, check_width, find_repeat
 
@@ -63,6 +64,7 @@ def ingest(
     decimal: str | None = None,
     header: bool | None = None,
     skip_rows: int | None = None,
+    vector_dtype: str | None = None,
     progress: bool | None = None,
 ) -> Ingested:
     """Store files as a ground set, streaming. A failure or a kill leaves `path` as it was.
@@ -92,6 +94,9 @@ def ingest(
         columns are named 1, 2, 3...
     skip_rows : int, optional
         Lines to skip at the top of text files. By default a title is detected.
+    vector_dtype : str, optional
+        The type of vectors that are packed as bytes or base64, such as ``"bfloat16"``,
+        ``"int8"`` or ``">f4"``; detected by default where it is plain.
     progress : bool, optional
         Show progress; by default on a terminal or in a notebook.
 
@@ -102,12 +107,12 @@ def ingest(
     if append and overwrite:
         raise ValueError("--append and --overwrite exclude each other; choose one")
     options = ReaderOptions(
-        id_column, features, keep, encoding, delimiter, decimal, header, skip_rows
+        id_column, features, keep, encoding, delimiter, decimal, header, skip_rows, vector_dtype
     )
     url, remarks = locations.absolute(path), Remarks()
     sources: Sequence[Source]
     if is_paths(source):
-        sources = find_files(source, "source")
+        sources = find_files(source, "source", remarks)
         if url in sources:
             raise ValueError(f"{url} is both a source and the output; write to another path")
     else:
@@ -133,11 +138,13 @@ def ingest(
 
 
 def _stamp(url: str) -> str:
-    return open_ground_set(url).fingerprint() if storage.is_folder(url) else fingerprints.stamp(url)
+    if storage.is_folder(url):
+        return open_ground_set(url).fingerprint()
+    return fingerprints.stamp(url) + revision(url)
 
 
 def _content_hash(url: str) -> str | None:
-    return _stamp(url) if storage.is_folder(url) else fingerprints.checksum(url)
+    return _stamp(url) if storage.is_folder(url) else f"{fingerprints.checksum(url)}{revision(url)}"
 
 
 def _unseen(
@@ -145,7 +152,14 @@ def _unseen(
 ) -> list[tuple[Source, dict[str, Any]]]:
     """The sources that the store lacks, each with its record for the manifest."""
     by_path = {record["path"]: record for record in known}
+    check_none_withdrawn(sources, by_path, store)
     hashes = {record["hash"] for record in known}
+    items = {(record["hash"], locations.basename(record["path"])) for record in known}
+
+    def is_known(source: Source, content: str) -> bool:
+        if getattr(source, "item_id", None) is not None:  # two items may have the same vector
+            return (content, locations.basename(label(source))) in items
+        return content in hashes
 
     def describe(source: Source) -> dict[str, Any]:
         if isinstance(source, GroundSet):
@@ -161,7 +175,9 @@ def _unseen(
         return {"path": source, "stamp": stamp, "hash": content}
 
     described = zip(sources, in_threads(describe, sources), strict=True)
-    return [(source, record) for source, record in described if record["hash"] not in hashes]
+    return [
+        (source, record) for source, record in described if not is_known(source, record["hash"])
+    ]
 
 
 def write_ground_set(

@@ -11,8 +11,10 @@ from dsubmod.runtime import fingerprints, storage
 from dsubmod.scale.checkpoint import fingerprint
 from dsubmod.sources import open_ground_set
 from dsubmod.sources.in_place import open_array
+from dsubmod.sources.readers.discovery import find_files
+from dsubmod.sources.readers.members import revision
 from dsubmod.sources.readers.options import ReaderOptions
-from dsubmod.sources.readers.sources import find_files
+from dsubmod.sources.readers.pieces import Remarks
 from dsubmod.stores import GroundSet
 from dsubmod.stores.manifest import find_manifest
 from dsubmod.workflow.config import Workflow
@@ -37,7 +39,9 @@ def ingest_steps(run: Run) -> Iterator[Step]:
     options = workflow.ingest or {}
     name = f"{fingerprint(sorted(options.items()))}.zarr"
     url = run.folder.path("ground", name)
-    stamps = {file: _stamp(file) for file in find_files(workflow.inputs, "input")}
+    found = Remarks()
+    files = find_files(workflow.inputs, "input", found)
+    stamps = {file: _stamp(file) + revision(file) for file in files}
     record = run.folder.read_record("ingest") or {}
     stored = _finished_store(url)
     is_current = stored is not None and stored.get("fingerprint") == record.get("fingerprint")
@@ -46,7 +50,7 @@ def ingest_steps(run: Run) -> Iterator[Step]:
     def perform() -> Details:
         fresh = [file for file, stamp in stamps.items() if known.get(file) != stamp]
         result = _update_store(url, list(stamps), fresh, {**options, "progress": run.progress})
-        for note in result.notes:
+        for note in [*found.report(stacklevel=1), *result.notes]:
             logger.info("ingest: %s", note)
         run.ground = ground = open_ground_set(url, "input")
         run.folder.write_record("ingest", {"stamps": stamps, "fingerprint": ground.fingerprint()})

@@ -99,6 +99,7 @@ INGEST = {
     "decimal": _one_of(".", ","),
     "header": FLAG,
     "skip_rows": WHOLE,
+    "vector_dtype": TEXT,
 }
 
 KERNEL = {

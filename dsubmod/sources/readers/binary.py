@@ -1,25 +1,25 @@
-"""Parquet, Arrow and NumPy files, and ground sets that are open already."""
+"""Parquet and Arrow files, and ground sets that are open already."""
 
 from __future__ import annotations
 
 import json
-import zipfile
-import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
-from math import prod
-from typing import IO, Any
+import re
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from dsubmod.runtime import locations, storage
-from dsubmod.sources.arrays import read_npy_header
+from dsubmod.sources.readers.layout import JOINED_INDEX, REQUEST_ID
 from dsubmod.sources.readers.options import ReaderOptions
 from dsubmod.sources.readers.pieces import PIECE_BYTES, Piece, Remarks, one_line, row_locator
-from dsubmod.sources.readers.text import open_decompressed
-from dsubmod.stores.ground import GroundSet, as_column, check_matrix, dense_block
+from dsubmod.stores.ground import GroundSet, as_column, dense_block
 from dsubmod.stores.store import check_width
+
+_UNNAMED_INDEX = "__index_level_0__"  # as pyarrow calls it
 
 
 @contextmanager
@@ -35,42 +35,74 @@ def _opened(url: str, kind: str) -> Iterator[Any]:
         ) from None
 
 
-def _pandas_index(schema: Any, n_rows: int | None) -> tuple[str | None, range | None]:
-    """The name of the index, and its values if pandas stored it as a range, not a column."""
-    match (schema.pandas_metadata or {}).get("index_columns"):
-        case [str(name)]:
-            return name, None
-        case [{"name": str(name), "start": int(start), "stop": int(stop), "step": int(step)}]:
+def _index_range(levels: list[Any], n_rows: int | None) -> tuple[str, range] | None:
+    """The name and values of an index that pandas stored as a range, not as a column."""
+    match levels:
+        case [{"name": None, "start": 0, "step": 1}]:
+            return _UNNAMED_INDEX, range(sys.maxsize)
+        case [{"name": name, "start": int(start), "stop": int(stop), "step": int(step)}]:
             values = range(start, stop, step or 1)
-            if len(values) == n_rows and name not in schema.names:
-                return name, values
-    return None, None
+            # A part of a table may still carry the description of the whole.
+            if len(values) == n_rows:
+                return _UNNAMED_INDEX if name is None else str(name), values
+    return None
 
 
-def _pieces(
-    url: str, batches: Iterable[Any], schema: Any, n_rows: int | None = None
+def _with_index(
+    table: Any, levels: list[Any], first_row: int, n_rows: int | None
+) -> tuple[Any, str | None]:
+    """The table with its pandas index as one column, and the name of that."""
+    names = table.column_names
+    if stored := _index_range(levels, n_rows):
+        name = _UNNAMED_INDEX if stored[0] in names else stored[0]
+        part = stored[1][first_row : first_row + len(table)]
+        if name in names or len(part) < len(table):
+            return table, None
+        return table.append_column(
+            name, pa.array(np.arange(part.start, part.stop, part.step))
+        ), name
+    if not levels or not all(level in names for level in levels):
+        return table, None
+    if len(levels) == 1:
+        return table, levels[0]
+    keys = zip(*(table[level].to_pylist() for level in levels), strict=True)
+    return table.append_column(JOINED_INDEX, pa.array(map(str, keys))), JOINED_INDEX
+
+
+def arrow_pieces(
+    url: str,
+    batches: Iterable[Any],
+    pandas_metadata: Mapping[str, Any] | None,
+    n_rows: int | None,
+    piece_bytes: int = 4 * PIECE_BYTES,
 ) -> Iterator[Piece]:
-    index, counted = _pandas_index(schema, n_rows)
+    levels = (pandas_metadata or {}).get("index_columns") or []
+    described = (pandas_metadata or {}).get("columns") or []
+    labels = [c.get("field_name") for c in described if c.get("pandas_type") == "categorical"]
+    labels += levels if len(levels) > 1 else []
     first_row = 0
     for batch in batches:
         batch.validate(full=True)  # Arrow follows a file's offsets unchecked
-        step = max(1, batch.num_rows * 4 * PIECE_BYTES // max(batch.nbytes, 1))
+        step = max(1, batch.num_rows * piece_bytes // max(batch.nbytes, 1))
         for start in range(0, batch.num_rows, step):
             table = pa.Table.from_batches([batch.slice(start, step)])
-            if counted is not None:
-                ids = pa.array(counted[first_row + start :][: table.num_rows])
-                table = table.append_column(index, ids)
-            yield Piece(table, row_locator(url, first_row + start), index=index)
+            table, index = _with_index(table, levels, first_row + start, n_rows)
+            yield Piece(table, row_locator(url, first_row + start), index=index, labels=[*labels])
         first_row += batch.num_rows
     if n_rows not in (None, first_row):
         raise OSError(f"it holds {first_row:,} rows but states {n_rows:,}")
 
 
-def count_parquet_rows(url: str) -> int:
+def count_parquet_rows(url: str) -> int | None:
+    """None if a row may hold several items, or none: an API's replies."""
     import pyarrow.parquet as pq
 
     with _opened(url, "Parquet") as file:
-        return pq.read_metadata(file).num_rows
+        content = pq.ParquetFile(file)
+        kinds = set(content.schema_arrow.types)
+        in_lists = any(re.search("list.*struct", str(kind)) for kind in kinds)
+        replies = in_lists or REQUEST_ID in content.schema_arrow.names
+        return None if replies else content.metadata.num_rows
 
 
 def read_parquet(url: str, options: ReaderOptions, remarks: Remarks) -> Iterator[Piece]:
@@ -87,24 +119,34 @@ def read_parquet(url: str, options: ReaderOptions, remarks: Remarks) -> Iterator
             size = max(8 * n_values, group.total_byte_size)
             row_bytes = max(row_bytes, size // max(group.num_rows, 1))
         batches = content.iter_batches(max(1, 2 * PIECE_BYTES // row_bytes), use_threads=False)
-        yield from _pieces(url, batches, content.schema_arrow, content.metadata.num_rows)
+        described = content.schema_arrow.pandas_metadata
+        yield from arrow_pieces(url, batches, described, content.metadata.num_rows)
+
+
+def _open_arrow(file: Any) -> tuple[Any, Iterable[Any]]:
+    """The file format (Feather), or the stream format that Hugging Face datasets use."""
+    serial = pa.ipc.IpcReadOptions(use_threads=False)
+    file.seek(0)
+    is_stream = file.read(6) != b"ARROW1"
+    file.seek(0)
+    if is_stream:
+        reader = pa.ipc.open_stream(file, options=serial)
+        return reader.schema, reader
+    reader = pa.ipc.open_file(file, options=serial)
+    return reader.schema, map(reader.get_batch, range(reader.num_record_batches))
 
 
 def read_arrow(url: str, options: ReaderOptions, remarks: Remarks) -> Iterator[Piece]:
-    """The file format (Feather), or the stream format that Hugging Face datasets use."""
-    serial = pa.ipc.IpcReadOptions(use_threads=False)
     with _opened(url, "Arrow") as file:
-        is_stream = file.read(6) != b"ARROW1"
-        file.seek(0)
-        if is_stream:
-            batches = reader = pa.ipc.open_stream(file, options=serial)
-        else:
-            reader = pa.ipc.open_file(file, options=serial)
-            batches = map(reader.get_batch, range(reader.num_record_batches))
-        yield from _pieces(url, batches, reader.schema)
+        schema, batches = _open_arrow(file)
+        levels, n_rows = (schema.pandas_metadata or {}).get("index_columns") or [], None
+        if levels and isinstance(levels[0], dict) and not _index_range(levels, None):
+            n_rows = sum(batch.num_rows for batch in batches)  # the format does not state it
+            batches = _open_arrow(file)[1]
+        yield from arrow_pieces(url, batches, schema.pandas_metadata, n_rows)
 
 
-def _to_arrow(values: np.ndarray) -> Any:
+def to_arrow(values: np.ndarray) -> Any:
     if values.ndim == 1:
         return pa.array(as_column(values))
     flat = values.ravel()
@@ -125,79 +167,6 @@ def read_ground(ground: GroundSet, label: str) -> Iterator[Piece]:
         if ground.has_ids:
             arrays[ids] = ground.ids(rows)
         arrays |= {name: ground.column(name, rows) for name in ground.column_names}
-        table = pa.table({name: _to_arrow(values) for name, values in arrays.items()})
+        table = pa.table({name: to_arrow(values) for name, values in arrays.items()})
         index = ids if ground.has_ids else None
         yield Piece(table, row_locator(label, start), index=index, features=features)
-
-
-class _ArrayStream:
-    """The rows of a .npy stream that cannot be mapped, because it is compressed."""
-
-    def __init__(self, file: IO[bytes], label: str) -> None:
-        self.shape, fortran, self.dtype = read_npy_header(file, label)
-        self.row_bytes = prod(self.shape[1:]) * self.dtype.itemsize
-        self._file, self._label = file, label
-        self._whole = None
-        if fortran and len(self.shape) == 2:  # its rows are not contiguous
-            self._whole = self._read(self.shape[0]).reshape(self.shape, order="F")
-
-    def _read(self, count: int) -> np.ndarray:
-        content = self._file.read(count * self.row_bytes)
-        if len(content) < count * self.row_bytes:
-            raise ValueError(f"{self._label} is cut short of its shape {self.shape}; copy it again")
-        return np.frombuffer(content, self.dtype)
-
-    def next_rows(self, start: int, count: int) -> np.ndarray:
-        if self._whole is not None:
-            return self._whole[start : start + count]
-        return self._read(count).reshape(count, *self.shape[1:])
-
-
-def _stream_pieces(url: str, streams: dict[str, _ArrayStream], features: str) -> Iterator[Piece]:
-    n_rows, width = streams[features].shape
-    check_width(width, url)
-    step = max(1, PIECE_BYTES // sum(stream.row_bytes for stream in streams.values()))
-    for start in range(0, n_rows, step):
-        count = min(step, n_rows - start)
-        table = pa.table({k: _to_arrow(s.next_rows(start, count)) for k, s in streams.items()})
-        yield Piece(table, row_locator(url, start), features=features)
-
-
-def read_compressed_npy(url: str, options: ReaderOptions, remarks: Remarks) -> Iterator[Piece]:
-    with open_decompressed(url) as file:
-        stream = _ArrayStream(file, url)
-        check_matrix(url, stream.shape, stream.dtype)
-        yield from _stream_pieces(url, {"vector": stream}, "vector")
-
-
-def read_npz(url: str, options: ReaderOptions, remarks: Remarks) -> Iterator[Piece]:
-    """One 2-D array is the features; 1-D arrays of its length are ids and columns."""
-    try:
-        with ExitStack() as stack:
-            archive = zipfile.ZipFile(stack.enter_context(storage.open_file(url)))
-            streams = {
-                member[:-4]: _ArrayStream(
-                    stack.enter_context(archive.open(member)), f"{url}: {member[:-4]!r}"
-                )
-                for member in archive.namelist()
-                if member.endswith(".npy")
-            }
-            matrices = [name for name, stream in streams.items() if len(stream.shape) == 2]
-            asked = [options.features] if isinstance(options.features, str) else options.features
-            chosen = [name for name in matrices if asked is None or name in asked]
-            if len(chosen) != 1:
-                raise ValueError(
-                    f"{url} holds the 2-D arrays {matrices}; it needs one, or one named with "
-                    "--features"
-                )
-            matrix = streams[chosen[0]]
-            check_matrix(f"{url}: {chosen[0]!r}", matrix.shape, matrix.dtype)
-            for name, stream in list(streams.items()):
-                if stream is not matrix and stream.shape != matrix.shape[:1]:
-                    remarks.add(f"left out {name!r}, which is not one value per item")
-                    del streams[name]
-            yield from _stream_pieces(url, streams, chosen[0])
-    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, OSError) as error:
-        raise ValueError(
-            f"{url} is not a readable .npz file ({one_line(error)}); copy it again"
-        ) from None

@@ -5,44 +5,60 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dsubmod.sources.readers import layout, spelling
-from dsubmod.sources.readers.pieces import Piece, quoted
+from dsubmod.sources.readers import layout, packed, sparse_vectors, spelling
+from dsubmod.sources.readers.arrow_types import (
+    contiguous,
+    holds_reals,
+    is_bytes,
+    is_list,
+    is_real,
+    is_text,
+    list_lengths,
+    lists_of,
+)
+from dsubmod.sources.readers.options import ReaderOptions
+from dsubmod.sources.readers.pieces import Piece, Remarks, quoted
 from dsubmod.stores.ground import describe_non_finite, first_non_finite
 
 _SAMPLE_CELLS = 4_000
+_LONG_CODE_BYTES = 64  # longer than the usual hashes
 
 
-def is_text(kind: Any) -> bool:
-    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
-
-
-def is_list(kind: Any) -> bool:
-    types = pa.types
-    return types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
-
-
-def is_real(kind: Any) -> bool:
-    return pa.types.is_floating(kind) or pa.types.is_decimal(kind)
-
-
-def plain_array(column: Any) -> Any:
-    """One contiguous array, without Arrow's alternative encodings of the same values."""
-    array = column
-    if isinstance(column, pa.ChunkedArray):
-        array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    if isinstance(array, pa.ExtensionArray):
-        array = array.storage
-    if pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
-    if pa.types.is_string_view(array.type):
-        array = array.cast(pa.large_string())
-    return array
+def piece_layout(
+    source: str,
+    piece: Piece,
+    options: ReaderOptions,
+    remarks: Remarks,
+    earlier: layout.Layout | None = None,
+) -> layout.Layout:
+    """The layout of the table that begins with `piece`."""
+    kinds = column_kinds(piece)
+    kinds |= {name: layout.TEXT for name in piece.labels if name in kinds}
+    if piece.features is not None and options.features is None:
+        named = [piece.features] if isinstance(piece.features, str) else piece.features
+        kept = layout.find_columns(options.keep, list(kinds), "--keep", source)
+        options = replace(options, features=[name for name in named if name not in kept])
+    chosen = layout.choose_layout(source, kinds, options, remarks, piece, earlier)
+    name = chosen.features[0]
+    if kinds[name] in (layout.PACKED, layout.BYTES, layout.OPAQUE) and chosen.vector:
+        column = contiguous(piece.table[name])
+        if is_text(column.type) or is_bytes(column.type):
+            known = options.vector_dtype or (earlier and earlier.vector_dtype)
+            chosen.vector_dtype = known or packed.find_dtype(column, name, source)
+            if not known and chosen.vector_dtype != packed.SELF_DESCRIBED:
+                remarks.add(
+                    f"read the bytes of {name!r} as {chosen.vector_dtype}; if they are another "
+                    "type, name it with --vector-dtype",
+                    doubtful=chosen.vector_dtype != "float32",
+                )
+    return chosen
 
 
 def column_kinds(piece: Piece) -> dict[str, str]:
@@ -50,17 +66,49 @@ def column_kinds(piece: Piece) -> dict[str, str]:
     table = piece.table
     sample = table.slice(0, min(max(_SAMPLE_CELLS // max(table.num_columns, 1), 8), 1000))
     return {
-        name: _kind(plain_array(column), piece.untyped)
+        name: _column_kind(name, contiguous(column), piece)
         for name, column in zip(sample.column_names, sample.columns, strict=True)
     }
 
 
+def _column_kind(name: str, array: Any, piece: Piece) -> str:
+    suggestive = layout.names_embedding(name)
+    if suggestive and array.null_count == len(array):
+        array = contiguous(piece.table[name]).drop_null()[:100]
+    kind = _kind(_printed(array), piece.untyped)
+    if kind != layout.TEXT:
+        return kind
+    if pa.types.is_nested(array.type):
+        return layout.OPAQUE if holds_reals(array.type) else kind
+    cells = packed.sample_cells(array)
+    if not cells:
+        return kind
+    lengths = set(map(len, cells))
+    if suggestive or (len(lengths) == 1 and packed.plausible_dtypes(cells)):
+        return layout.PACKED
+    return layout.OPAQUE if len(lengths) == 1 and min(lengths) > _LONG_CODE_BYTES else layout.BYTES
+
+
+def _printed(array: Any) -> Any:
+    """Some writers do not mark text as such. Bytes that spell vectors become text."""
+    if is_bytes(array.type) and len(present := array.drop_null()):
+        with suppress(pa.ArrowInvalid, UnicodeError):
+            if spelling.is_vector(present[0].as_py().decode()):
+                return array.cast(pa.large_string())
+    return array
+
+
 def _kind(array: Any, untyped: bool) -> str:
     kind = array.type
+    if pa.types.is_struct(kind):  # the only structs left are sparse vectors
+        _, sizes, indices, _ = array.flatten()
+        return layout.VECTOR if sizes.null_count <= indices.null_count else layout.OPAQUE
     if is_list(kind):
         values = array.flatten()
         if is_list(values.type):  # as in [[0.1, 0.2]]: a model's batch of one
             values = values.flatten()
+        if pa.types.is_nested(values.type):
+            return layout.TEXT
         inner = _kind(values[:200], True)
         if inner == layout.REAL or is_real(values.type):
             return layout.VECTOR
@@ -76,7 +124,10 @@ def _kind(array: Any, untyped: bool) -> str:
         return layout.EMPTY
     if not is_text(kind):
         return layout.TEXT
-    found = layout.text_kind(array.drop_null().to_pylist())
+    cells = array.drop_null().to_pylist()
+    if cells and sparse_vectors.is_printed(cells[0]):
+        return layout.VECTOR
+    found = layout.text_kind(cells)
     # In a typed file, digits in quotes are a code, but "0.5" is still a number.
     return layout.TEXT if not untyped and found in (layout.WHOLE, layout.COUNTER) else found
 
@@ -116,8 +167,10 @@ def _translated(text: Any, old: bytes, new: bytes) -> Any:
     return pa.Array.from_buffers(text.type, len(text), [validity, offsets, data], -1, text.offset)
 
 
-def _as_numbers(array: Any, decimal: str | None, place: Callable[[int], str]) -> np.ndarray:
-    """Finite float32 values; `place` names the cell at a position."""
+def _as_numbers(
+    array: Any, decimal: str | None, place: Callable[[int], str], exact: bool
+) -> np.ndarray:
+    """Finite values, as float32 unless `exact`; `place` names the cell at a position."""
     numbers = array
     if is_text(array.type):
         try:
@@ -143,7 +196,7 @@ def _as_numbers(array: Any, decimal: str | None, place: Callable[[int], str]) ->
     if (bad := first_non_finite(values)) is not None:
         problem = describe_non_finite(source[bad])
         raise ValueError(f"{place(bad)} holds {problem}; remove or repair the row")
-    return values
+    return source if exact else values
 
 
 def _parse_flags(text: Any) -> Any:
@@ -173,49 +226,74 @@ def _diagnose(cell: str) -> str:
     return "which is not a number; repair the row, or set the column aside with --keep"
 
 
-def feature_matrix(piece: Piece, chosen: layout.Layout, width: int | None) -> np.ndarray:
-    """The features of a piece as float32 rows. Vectors must have `width` values, if given."""
+def feature_matrix(
+    piece: Piece, chosen: layout.Layout, width: int | None, exact: bool = False
+) -> np.ndarray:
+    """The features of a piece as rows: float32, or if `exact` at their own precision.
+
+    Vectors must have `width` values, if given.
+    """
     present = set(piece.table.column_names)
     for name in chosen.features:
         if name not in present:
             raise ValueError(f"{piece.locate(0)} lacks {name!r}; give every item its features")
-    columns = [plain_array(column) for column in piece.table.select(chosen.features).columns]
+    columns = list(map(contiguous, piece.table.select(chosen.features).columns))
     if chosen.vector:
-        return vector_matrix(columns[0], chosen.features[0], piece.locate, width)
+        name = chosen.features[0]
+        lists = _as_lists(columns[0], name, piece.locate, chosen.vector_dtype)
+        return _vector_matrix(lists, name, piece.locate, width, exact)
     n_rows = piece.table.num_rows
     groups: dict[Any, list[int]] = {}  # by type, so that each is converted in one call
     for number, column in enumerate(columns):
         groups.setdefault(column.type, []).append(number)
-    matrix = np.empty((n_rows, len(columns)), np.float32)
+    wide = exact and set(groups) != {pa.float32()}
+    matrix = np.empty((n_rows, len(columns)), np.float64 if wide else np.float32)
     for numbers in groups.values():
 
         def place(position: int, numbers: list[int] = numbers) -> str:
             name = chosen.features[numbers[position // n_rows]]
             return f"{piece.locate(position % n_rows)}: column {name!r}"
 
-        values = _as_numbers(pa.concat_arrays([columns[i] for i in numbers]), piece.decimal, place)
+        joined = pa.concat_arrays([columns[i] for i in numbers])
+        values = _as_numbers(joined, piece.decimal, place, exact)
         where = slice(None) if len(groups) == 1 else numbers
         matrix[:, where] = values.reshape(len(numbers), n_rows).T
     return matrix
 
 
-def vector_matrix(
-    array: Any, name: str, locate: Callable[[int], str], width: int | None
-) -> np.ndarray:
-    """A column of lists, or of text such as ``[0.1, 0.2]``, as float32 rows."""
+def _as_lists(array: Any, name: str, locate: Callable[[int], str], dtype: str | None) -> Any:
+    """A column of vectors in any of their forms, as lists."""
+    if dtype is not None and (is_bytes(array.type) or is_text(array.type)):
+        values, lengths = packed.unpack(array, dtype, name, locate)
+        return lists_of(pa.array(values), lengths)
+    array = _printed(array)
+    if is_text(array.type) and sparse_vectors.stated_size(array):
+        array = sparse_vectors.from_printed(array, name, locate)
     if is_text(array.type):
-        array = _split_vectors(array)
-    if not is_list(array.type):
+        return _split_vectors(array)
+    if pa.types.is_struct(array.type):
+        return sparse_vectors.densified(array, name, locate)
+    if pa.types.is_null(array.type):
         raise ValueError(f"{locate(0)}: {name!r} holds no vector; fill it in or remove the row")
-    lengths = np.asarray(pc.list_value_length(array).fill_null(0))
-    values = plain_array(array.flatten())
+    if not is_list(array.type) or pa.types.is_struct(array.type.value_type):
+        raise ValueError(
+            f"{locate(0)}: {name!r} holds {quoted(array.type)}, not vectors; save it as lists of "
+            "numbers, or choose other columns with --features"
+        )
+    return array
+
+
+def _vector_matrix(
+    array: Any, name: str, locate: Callable[[int], str], width: int | None, exact: bool
+) -> np.ndarray:
+    lengths, values = list_lengths(array), array.flatten()
     if is_list(values.type):
         if (lengths != 1).any():
             raise ValueError(
                 f"{locate(int((lengths != 1).argmax()))}: {name!r} is a list of lists; flatten "
                 "or pool it to one vector per item"
             )
-        return vector_matrix(values, name, locate, width)
+        return _vector_matrix(values, name, locate, width, exact)
     if not lengths.all():
         row = int(lengths.argmin())
         raise ValueError(f"{locate(row)}: {name!r} is empty; fill it in or remove the row")
@@ -235,7 +313,7 @@ def vector_matrix(
     decimal = None
     if is_text(values.type):
         decimal = spelling.find_decimal_mark(values[:200].drop_null().to_pylist())[0]
-    return _as_numbers(values, decimal, place).reshape(len(array), width)
+    return _as_numbers(values, decimal, place, exact).reshape(len(array), width)
 
 
 def _split_vectors(text: Any) -> Any:

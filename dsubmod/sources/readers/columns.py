@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import tempfile
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,15 +14,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dsubmod.sources.readers import layout, spelling
-from dsubmod.sources.readers.cells import (
-    is_list,
-    is_real,
-    is_text,
-    matches,
-    parse_numbers,
-    plain_array,
-)
-from dsubmod.sources.readers.pieces import Piece
+from dsubmod.sources.readers.arrow_types import contiguous, is_bytes, is_list, is_real, is_text
+from dsubmod.sources.readers.cells import matches, parse_numbers
+from dsubmod.sources.readers.pieces import Piece, Remarks
+from dsubmod.stores.store import find_repeat
 
 # What a stretch of a column needs. GAPS: some cells are missing. HUGE: whole numbers that
 # float64 would round. WORDS: cells such as "NA", which are missing only among numbers.
@@ -40,12 +35,12 @@ class Stretch:
     decimal: str | None
 
 
-def storable(kind: Any) -> bool:
+def _storable(kind: Any) -> bool:
     """Bytes (images, audio) and further embeddings are not copied into a store."""
     if is_list(kind):
-        return storable(kind.value_type) and not is_real(kind.value_type)
+        return _storable(kind.value_type) and not is_real(kind.value_type)
     if pa.types.is_struct(kind):
-        return all(storable(field.type) for field in kind)
+        return all(_storable(field.type) for field in kind)
     return "binary" not in str(kind)
 
 
@@ -74,11 +69,58 @@ def _whole_numbers(text: Any) -> Any | None:
         return None
 
 
-def id_values(piece: Piece, name: str) -> tuple[Any, set[str]]:
+def as_typed_ids(text: Any) -> Any:
+    """Names as integers if all would print unchanged, and else as they are."""
+    whole = _whole_numbers(text)
+    return text if whole is None else whole
+
+
+def beside_features(
+    piece: Piece, chosen: layout.Layout, remarks: Remarks
+) -> dict[str | None, tuple[Any, set[str]]]:
+    """The values and needs of the ids (under None) and of each kept column."""
+    found: dict[str | None, tuple[Any, set[str]]] = {}
+    if chosen.id_column is not None:
+        found[None] = _id_values(piece, chosen.id_column)
+    used = {*chosen.features, chosen.id_column}
+    for column in piece.table.schema:
+        name = column.name
+        if name in used:
+            continue
+        if not _storable(column.type):
+            # It may turn up only after the rows by which the features were chosen.
+            late = chosen.guessed and not chosen.vector and is_list(column.type)
+            doubtful = late and layout.names_embedding(name)
+            remarks.add(f"left out {name!r}, which holds bytes or further vectors", doubtful)
+            continue
+        found[name] = values, needs = _kept_values(piece, name)
+        if TEXT in needs and _looks_numeric(values):
+            remarks.add(f"kept {name!r} as text: not every cell is a plain number")
+    return found
+
+
+def is_placeholder(name: str | None) -> bool:
+    return layout.PLACEHOLDER.fullmatch(name or "") is not None
+
+
+def index_gives_ids(name: str, needs: set[str], blocks: Callable[[], Iterator[np.ndarray]]) -> bool:
+    """Whether an unnamed index tells the items apart, and by more than counting them."""
+    if not needs <= {WHOLE, HUGE, TEXT}:
+        return False
+    first = next(blocks())[0]
+    # R numbers the rows of a text file from 1.
+    counting = first == 0 or (first == 1 and not is_placeholder(name))
+    for block in blocks() if counting else ():
+        counting = counting and np.array_equal(block, np.arange(first, first + len(block)))
+        first += len(block)
+    return not counting and not find_repeat(blocks)
+
+
+def _id_values(piece: Piece, name: str) -> tuple[Any, set[str]]:
     if name not in piece.table.column_names:
         raise ValueError(f"{piece.locate(0)} lacks the id {name!r}; give every item one")
-    array = plain_array(piece.table[name])
-    if "binary" in str(array.type):
+    array = contiguous(piece.table[name])
+    if is_bytes(array.type):
         array = pa.array([v and v.hex() for v in array.to_pylist()], pa.string())
     if pa.types.is_decimal(array.type):
         array = array.cast(pa.string())
@@ -95,12 +137,15 @@ def id_values(piece: Piece, name: str) -> tuple[Any, set[str]]:
         values = np.asarray(array)
         whole = (np.abs(values) < 2**53).all() and (values == np.floor(values)).all()
         array = array.cast(pa.int64() if whole else pa.string())
+    if piece.ranks is not None:
+        ranked = zip(array.to_pylist(), piece.ranks.tolist(), strict=True)
+        array = pa.array([f"{key}#{rank}" if rank >= 0 else str(key) for key, rank in ranked])
     whole = array.type == pa.int64() or (piece.untyped and _whole_numbers(array) is not None)
     return array, {WHOLE if whole else TEXT}
 
 
-def kept_values(piece: Piece, name: str) -> tuple[Any, set[str]]:
-    array = _scalars(plain_array(piece.table[name]))
+def _kept_values(piece: Piece, name: str) -> tuple[Any, set[str]]:
+    array = _scalars(contiguous(piece.table[name]))
     needs = set()
     if piece.untyped:
         array = pc.utf8_trim_whitespace(array)
@@ -120,7 +165,7 @@ def kept_values(piece: Piece, name: str) -> tuple[Any, set[str]]:
     return array, needs
 
 
-def looks_numeric(array: Any) -> bool:
+def _looks_numeric(array: Any) -> bool:
     sample = array[:50].drop_null().to_pylist() if is_text(array.type) else []
     return layout.text_kind(sample) in (layout.REAL, layout.UNITS)
 
@@ -180,16 +225,16 @@ class ColumnSpill:
         """The values as `dtype`; a count without a stretch stands for missing values."""
         for count, stretch in stretches:
             if stretch is None:
-                yield _convert(pa.nulls(count), dtype, None)
+                yield as_dtype(pa.nulls(count), dtype, None)
                 continue
             with self._lock:
                 self._file.seek(stretch.offset)
                 content = self._file.read(stretch.size)
             array = pa.ipc.open_stream(content).read_next_batch()[0]
-            yield _convert(array, dtype, stretch.decimal)
+            yield as_dtype(array, dtype, stretch.decimal)
 
 
-def _convert(array: Any, dtype: np.dtype, decimal: str | None) -> np.ndarray:
+def as_dtype(array: Any, dtype: np.dtype, decimal: str | None) -> np.ndarray:
     if dtype.kind == "O":
         array = array.cast(pa.large_string()).fill_null("")
     elif dtype.kind == "f" and is_text(array.type):

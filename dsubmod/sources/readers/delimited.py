@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from dsubmod.sources.readers import word_vectors
 from dsubmod.sources.readers.dialect import Dialect, detect_dialect, split_rows
 from dsubmod.sources.readers.options import ReaderOptions
 from dsubmod.sources.readers.pieces import Piece, Remarks, quoted
@@ -20,7 +21,6 @@ from dsubmod.sources.readers.text import MAX_LINE_BYTES, line_blocks
 from dsubmod.stores.outputs import unescape_cell
 
 Blocks = Iterator[tuple[int, bytes]]
-_SUM_LABEL = re.compile(r"(grand )?totals?:?|sum:?|summe|gesamt|average|mean", re.IGNORECASE)
 
 
 def read_delimited(url: str, options: ReaderOptions, remarks: Remarks) -> Iterator[Piece]:
@@ -32,8 +32,11 @@ def read_delimited(url: str, options: ReaderOptions, remarks: Remarks) -> Iterat
         head += more
     if not head:
         return
-    sample = b"".join(block for _, block in head).decode()
-    dialect = detect_dialect(url, sample, head[0][0], options, remarks)
+    sample = b"".join(block for _, block in head)
+    if shape := word_vectors.detect(sample, options):
+        yield from word_vectors.read(url, chain(head, blocks), shape)
+        return
+    dialect = detect_dialect(url, sample.decode(), head[0][0], options, remarks)
     del sample
     if dialect is None:
         return
@@ -41,7 +44,6 @@ def read_delimited(url: str, options: ReaderOptions, remarks: Remarks) -> Iterat
     unnamed = [name for name, given in zip(names, dialect.names, strict=True) if not given]
     index = names[0] if dialect.names[0] in ("", "Unnamed: 0") else None
     rows = _whole_rows(url, _from_line(chain(head, blocks), dialect.first_line), dialect.delimiter)
-    last = None
     for line, block in rows:
         table = _parse_quickly(block, names, dialect) or _parse(url, line, block, names, dialect)
         if not table.num_rows:
@@ -52,14 +54,7 @@ def read_delimited(url: str, options: ReaderOptions, remarks: Remarks) -> Iterat
         spare = unnamed if dialect.named else names
         table = table.drop_columns(_empty_margins(table, spare, dialect.named))
         locate = partial(_locate, url, line, block, dialect.delimiter)
-        last = Piece(table, locate, True, dialect.decimal, dialect.named, index)
-        yield last
-    if last is not None and _SUM_LABEL.fullmatch(label := last.table[0][-1].as_py().strip()):
-        remarks.add(
-            f"{last.locate(last.table.num_rows - 1)} begins with {quoted(label)} and was read as "
-            "an item; remove it if it sums up the others",
-            doubtful=True,
-        )
+        yield Piece(table, locate, True, dialect.decimal, dialect.named, index)
 
 
 def _complete_names(names: list[str]) -> list[str]:

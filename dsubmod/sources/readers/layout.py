@@ -5,12 +5,13 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from fnmatch import fnmatchcase
+from typing import Any
 
 from dsubmod.sources.readers import spelling
 from dsubmod.sources.readers.options import ReaderOptions
-from dsubmod.sources.readers.pieces import Remarks
+from dsubmod.sources.readers.pieces import Piece, Remarks
 from dsubmod.stores.ground import list_names
 
 # What a column holds, judged by its first rows.
@@ -18,6 +19,9 @@ VECTOR, WHOLE_VECTOR = "vector", "whole vector"
 REAL, WHOLE, FLAG, TEXT, EMPTY = "real", "whole", "flag", "text", "empty"
 COUNTER = "counter"  # whole numbers that rise by one
 UNITS = "units"  # text such as $1.50 or 12%
+PACKED = "packed"  # bytes or base64 whose name or content is that of an embedding
+BYTES = "bytes"  # other bytes or base64
+OPAQUE = "opaque"  # may be an embedding, but not in a form that can be read without more ado
 _NUMBERS = (REAL, WHOLE, COUNTER)
 _ID_NAMES = ("id", "ids", "_id", "uid", "uuid")
 _DESCRIPTIVE = re.compile(
@@ -25,7 +29,15 @@ _DESCRIPTIVE = re.compile(
     r"|uu?id|key|row|rank|split|fold|weight|(n_|num_)?tokens|unnamed: \d+|__index_level_\d+__"
 )
 _NUMBERED = re.compile(r"(.*?)\d+(\W?)", re.DOTALL)
-_UNNAMED_INDEX = re.compile(r"index_*|Unnamed: 0|__index_level_0__")
+REQUEST_ID = "custom_id"  # what a batch API's caller named each request
+JOINED_INDEX = "__index_levels__"  # the levels of a MultiIndex, as one text
+# The names that pyarrow and Dask give to an index that has none.
+PLACEHOLDER = re.compile(rf"__index_level_\d+__|__null_dask_index__|{JOINED_INDEX}")
+_UNNAMED_INDEX = re.compile(rf"index_*|Unnamed: 0|{PLACEHOLDER.pattern}")
+_EMBEDDING = re.compile(
+    r"(embed(ding)?s?|(?<![a-z])(embs?|vecs?|vectors?|features|latents?|representations?))"
+    r"([ _.-]?(values|data|float|bytes|blob|bin|binary|b64|base64|u?int8|b?fp?(16|32)|v?[0-9]+))*$"
+)
 
 
 @dataclass
@@ -35,6 +47,14 @@ class Layout:
     id_column: str | None
     named: bool = True
     guessed: bool = True  # the user did not name the features
+    vector_dtype: str | None = None  # of vectors that are packed into bytes
+    # An unnamed index, of which only the whole column can tell whether it gives ids.
+    index: str | None = None
+
+    def stored(self) -> dict[str, Any]:
+        """What a store remembers."""
+        unset = ["index"] if self.vector_dtype else ["index", "vector_dtype"]
+        return {key: value for key, value in asdict(self).items() if key not in unset}
 
 
 def whole_kind(values: Sequence[int]) -> str:
@@ -69,6 +89,16 @@ def describes_items(name: str) -> bool:
     return bool(_DESCRIPTIVE.fullmatch(name.lower()) or re.fullmatch(r".*[a-z](Id|ID)", name))
 
 
+def names_embedding(name: str) -> bool:
+    words = re.sub("(?<=[a-z])(?=[A-Z])", "_", name[-100:]).lower()
+    return _EMBEDDING.search(words) is not None
+
+
+def is_embedding(name: str, kind: str) -> bool:
+    """Whether a column is sure to hold vectors that could be the features."""
+    return kind in (VECTOR, PACKED) or (kind == WHOLE_VECTOR and names_embedding(name))
+
+
 def family(name: str) -> tuple[str, str] | None:
     """What the names x0, x1, x2... share."""
     match = _NUMBERED.fullmatch(name.lower()) if len(name) < 200 else None
@@ -86,6 +116,9 @@ def find_columns(
             folded = pattern.strip().casefold()
             matches = [pattern] if pattern in known else None
             matches = matches or [n for n in names if fnmatchcase(n.casefold(), folded)]
+            if not matches and pattern.removesuffix(".values") in known:  # of Spark's vectors
+                matches = [pattern.removesuffix(".values")]
+            matches = matches or [name for name in names if name.startswith(f"{pattern}.")]
             if not matches:
                 raise ValueError(
                     f"{source} has no column {pattern!r} (given as {flag}); it has "
@@ -100,13 +133,11 @@ def choose_layout(
     kinds: Mapping[str, str],
     options: ReaderOptions,
     remarks: Remarks,
-    *,
-    named: bool = True,
-    index: str | None = None,
-    earlier: Layout | None = None,
+    piece: Piece,
+    earlier: Layout | None,
 ) -> Layout:
     """Decide by the options, then by the `earlier` files of the set, then by names and types."""
-    names = list(kinds)
+    names, named, index = list(kinds), piece.named, piece.index
     keep = set(find_columns(options.keep, names, "--keep", source))
     features = find_columns(options.features, names, "--features", source)
     if both := keep.intersection(features):
@@ -117,24 +148,39 @@ def choose_layout(
         check_no_more_features(source, numbers, earlier, keep)
     taken = keep.union(features)
     free = {name: kind for name, kind in kinds.items() if name not in taken}
-    id_column = _choose_id(source, names, free, options, named, index, earlier)
+    id_column = _choose_id(source, names, free, options, piece, earlier)
     if id_column is not None:
         free.pop(id_column, None)
     features = [name for name in features if name != id_column]
+    undecided = index if id_column is None and not earlier and index in free else None
     doubtful = False
     if not features:
         if index is not None:
             free.pop(index, None)
         features, doubtful = _guess_features(source, free, named)
+        for name in _passed_over(free, features):
+            remarks.add(
+                f"{name!r} may be the embedding, but the features are {list_names(features)}; "
+                "choose with --features, or set it aside with --keep",
+                doubtful=True,
+            )
         doubtful |= bool(earlier and earlier.features)  # the earlier files have other columns
-    vectors = [name for name in features if kinds[name] in (VECTOR, WHOLE_VECTOR)]
+    whole = (VECTOR, WHOLE_VECTOR, PACKED) + (BYTES, OPAQUE) * (len(features) == 1)
+    vectors = [name for name in features if kinds[name] in whole]
     if vectors and len(features) > 1:
         raise ValueError(
             f"{source}: {vectors[0]!r} holds whole vectors, so it must be the only one of "
             f"--features, not one of {list_names(features)}"
         )
     guessed = not options.features and (earlier is None or earlier.guessed)
-    layout = Layout(features, bool(vectors), id_column, named, guessed)
+    layout = Layout(
+        features,
+        bool(vectors),
+        id_column,
+        named,
+        guessed,
+        index=None if undecided in features else undecided,
+    )
     if earlier and earlier.named and named and not (earlier.vector or layout.vector):
         chosen = set(features)
         if chosen != set(earlier.features):
@@ -168,8 +214,7 @@ def _choose_id(
     names: list[str],
     free: Mapping[str, str],
     options: ReaderOptions,
-    named: bool,
-    index: str | None,
+    piece: Piece,
     earlier: Layout | None,
 ) -> str | None:
     if options.id_column is not None:
@@ -181,31 +226,64 @@ def _choose_id(
         return earlier.id_column
     if earlier and earlier.id_column is None:
         return None
+    if piece.ids in free:
+        return piece.ids
     by_name = {name.lower(): name for name in reversed(list(free))}
     for name in _ID_NAMES:
         if name in by_name and free[by_name[name]] not in (VECTOR, WHOLE_VECTOR):
             return by_name[name]
-    if index is not None and index in free:
-        # A default index says nothing, and starts again in every shard.
-        default = free[index] == COUNTER and _UNNAMED_INDEX.fullmatch(index)
-        return None if default and not earlier else index
-    return None
+    index = piece.index
+    if index is None or index not in free:
+        return None
+    numbered = free[index] in (WHOLE, COUNTER) and _UNNAMED_INDEX.fullmatch(index)
+    return None if (numbered or index == JOINED_INDEX) and not earlier else index
+
+
+def _vector_candidates(free: Mapping[str, str]) -> list[str]:
+    def of_kind(kind: str, named_so: bool = False) -> list[str]:
+        return [n for n in free if free[n] == kind and (not named_so or names_embedding(n))]
+
+    if of_kind(VECTOR, named_so=True):
+        return of_kind(VECTOR)
+    # Beside many columns of reals, a list of whole numbers is tokens or tags.
+    few_reals = len(of_kind(REAL)) < 2
+    return (
+        of_kind(PACKED, named_so=True) + of_kind(WHOLE_VECTOR, named_so=True)
+        or of_kind(VECTOR)
+        or of_kind(PACKED)
+        or of_kind(OPAQUE, named_so=True)
+        or (of_kind(WHOLE_VECTOR) if few_reals else [])
+    )
+
+
+def _passed_over(free: Mapping[str, str], features: list[str]) -> list[str]:
+    """The columns that have a better claim than `features` to be the embedding, or as good."""
+    kind, chosen = free[features[0]], set(features)
+    if len(features) == 1 and kind == VECTOR and names_embedding(features[0]):
+        return []
+    sure = kind in (VECTOR, PACKED) or (len(features) > 1 and all(map(family, features)))
+    rivals = (VECTOR,) if sure else (VECTOR, WHOLE_VECTOR, OPAQUE)
+    scalars = (*_NUMBERS, FLAG)
+    return [
+        name
+        for name in free
+        if name not in chosen
+        and (free[name] in rivals or (free[name] not in scalars and names_embedding(name)))
+    ]
 
 
 def _guess_features(source: str, free: Mapping[str, str], named: bool) -> tuple[list[str], bool]:
     """The feature columns, and whether the choice deserves a warning."""
-    for kind in (VECTOR, WHOLE_VECTOR):
-        vectors = [name for name in free if free[name] == kind]
-        if len(vectors) > 1:
-            raise ValueError(
-                f"{source} has several columns of vectors ({list_names(vectors)}); choose one "
-                "with --features"
-            )
-        n_real = sum(found == REAL for found in free.values())
-        # Beside many columns of reals, a list of whole numbers is tokens or tags.
-        if vectors and (kind == VECTOR or n_real < 2):
-            numbered = _main_family(free, [name for name in free if free[name] == REAL])
-            return vectors, bool(numbered) or (kind != VECTOR and n_real > 0)
+    vectors = _vector_candidates(free)
+    if len(vectors) > 1:
+        raise ValueError(
+            f"{source} has several columns of vectors ({list_names(vectors)}); choose one "
+            "with --features"
+        )
+    if vectors:
+        reals = [name for name in free if free[name] == REAL]
+        sure = is_embedding(vectors[0], free[vectors[0]]) or not reals
+        return vectors, bool(_main_family(free, reals)) or not sure
     numbers = [name for name in free if free[name] in _NUMBERS]
     if not named:
         return _unnamed_features(source, free, numbers), False
@@ -257,11 +335,17 @@ def _unnamed_features(source: str, free: Mapping[str, str], numbers: list[str]) 
     return names[names.index(numbers[0]) : names.index(numbers[-1]) + 1]
 
 
+def restate_ids(remarks: Remarks) -> None:
+    """Correct the description of the columns, once the index has turned out to give the ids."""
+    remarks.reword("; ids: row numbers", "; ids: the index")
+
+
 def _describe(layout: Layout, names: list[str]) -> str:
     used = {*layout.features, layout.id_column}
-    kept = [name for name in names if name not in used]
+    kept = [name for name in names if name not in used and not PLACEHOLDER.fullmatch(name)]
     count = f" ({len(layout.features):,} columns)" if len(layout.features) > 8 else ""
     ids = "row numbers" if layout.id_column is None else repr(layout.id_column)
+    ids = "the index" if PLACEHOLDER.fullmatch(layout.id_column or "") else ids
     return f"features: {list_names(layout.features)}{count}; ids: {ids}" + (
         f"; other columns: {list_names(kept)}" if kept else ""
     )

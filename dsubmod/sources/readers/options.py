@@ -6,11 +6,28 @@ import codecs
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
 class ColumnWarning(UserWarning):
     """A table was read by a guess that deserves a look."""
+
+
+def _dtype_name(given: str) -> str:
+    if str(given) == "bfloat16":  # NumPy has no such type
+        return "bfloat16"
+    try:
+        dtype = np.dtype(given)
+    except (TypeError, ValueError, SyntaxError):
+        dtype = np.dtype(object)
+    if dtype.kind not in "iuf" or dtype.itemsize > 8:
+        raise ValueError(
+            f"vector_dtype must name a type of numbers, such as float32, bfloat16, int8 or '>f4', "
+            f"not {given!r}"
+        )
+    return str(dtype)
 
 
 @dataclass
@@ -25,8 +42,11 @@ class ReaderOptions:
     decimal: str | None = None
     header: bool | None = None
     skip_rows: int | None = None
+    vector_dtype: str | None = None
 
     def __post_init__(self) -> None:
+        if self.vector_dtype is not None:
+            self.vector_dtype = _dtype_name(self.vector_dtype)
         if self.delimiter is not None:
             self.delimiter = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
             if len(str(self.delimiter).encode()) != 1 or self.delimiter in '"\r\n':

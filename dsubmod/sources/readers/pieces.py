@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dsubmod.sources.readers.options import ColumnWarning
@@ -17,18 +17,25 @@ class Remarks:
     """What the user should know about how files were read. Each line is kept once."""
 
     lines: dict[str, bool] = field(default_factory=dict)  # the line, and whether it is a guess
+    warned: set[str] = field(default_factory=set)
 
     def add(self, line: str, doubtful: bool = False) -> None:
         self.lines.setdefault(line, doubtful)
+
+    def reword(self, old: str, new: str) -> None:
+        self.lines = {line.replace(old, new): doubtful for line, doubtful in self.lines.items()}
+        self.warned = {line.replace(old, new) for line in self.warned}
 
     @property
     def guesses(self) -> list[str]:
         return [line for line, doubtful in self.lines.items() if doubtful]
 
     def report(self, stacklevel: int) -> list[str]:
-        """Warn about the guesses, and return all the lines."""
+        """Warn about each guess once, and return all the lines."""
         for line in self.guesses:
-            warnings.warn(line, ColumnWarning, stacklevel=stacklevel + 1)
+            if line not in self.warned:
+                self.warned.add(line)
+                warnings.warn(line, ColumnWarning, stacklevel=stacklevel + 1)
         return list(self.lines)
 
 
@@ -40,8 +47,17 @@ class Piece:
     decimal: str | None = None  # the decimal mark of numbers in text, if there is evidence
     named: bool = True  # False if the columns are merely numbered
     index: str | None = None  # the column that holds a pandas index
-    features: str | None = None  # the column of vectors, if the format itself says so
+    features: str | list[str] | None = None  # if the format itself says which they are
+    ids: str | None = None  # likewise
+    nested: str | None = None  # the column of lists whose records became the rows
+    ranks: Any = None  # each record's place in its list; -1 if it was alone
     labels: list[str] = field(default_factory=list)  # columns that cannot be features
+
+    def at_rows(self, table: Any, rows: Any) -> Piece:
+        """A piece of `table`, whose rows came from these `rows` of this one."""
+        locate = self.locate
+        ranks = None if self.ranks is None else self.ranks[rows]
+        return replace(self, table=table, ranks=ranks, locate=lambda row: locate(int(rows[row])))
 
 
 def row_locator(url: str, first_row: int) -> Callable[[int], str]:
