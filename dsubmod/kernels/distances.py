@@ -164,11 +164,10 @@ def _fits_as_distances(columns: np.ndarray, rows: np.ndarray) -> bool:
         targets, gram = np.hstack([columns, *converted]), basis.T @ basis
         gram += np.diag(1e-12 * gram.diagonal() + 1e-300)
         residuals = targets - basis @ np.linalg.solve(gram, basis.T @ targets)
-        as_given, *others = np.split(np.linalg.norm(residuals, axis=0), 1 + len(converted))
-        # Similarities that are affine in x themselves may fit in a converted form too.
-        if (as_given < _ROUNDING * np.linalg.norm(columns, axis=0)).any():
-            return False
-        return any((misses < 1e-3 * as_given).all() for misses in others)
+        misses = np.linalg.norm(residuals, axis=0) / np.linalg.norm(targets, axis=0).clip(1e-300)
+        as_given, *others = np.split(misses, 1 + len(converted))
+        # Similarities that are all but affine in x may fit in a converted form too.
+        return any((own < _ROUNDING * (as_given > 100 * _ROUNDING)).all() for own in others)
 
     centred = rows - rows.mean(axis=0)
     squares = np.sum(centred**2, axis=1, keepdims=True)
