@@ -1,7 +1,6 @@
 """Arguments that several commands share."""
 
 import argparse
-import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -42,10 +41,9 @@ def add_scratch_flag(parser: argparse._ActionsContainer) -> None:
 
 def check_not_an_input(output: str, inputs: Iterable[str]) -> None:
     """Refuse an output that would replace one of the inputs, even with ``--overwrite``."""
-    from dsubmod.runtime.locations import absolute
+    from dsubmod.runtime.locations import absolute, is_within
 
-    replaced = os.path.realpath(absolute(output))
-    if any(path and os.path.realpath(absolute(path)) == replaced for path in inputs):
+    if any(path and is_within(absolute(path), absolute(output)) for path in inputs):
         raise ValueError(f"{output} is also an input of this command; choose another output")
 
 

@@ -49,7 +49,7 @@ class _Terminated(KeyboardInterrupt):
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(EXIT_BAD_INPUT, f"dsubmod: error: {message} (see {self.prog} --help)\n")
+        self.exit(EXIT_BAD_INPUT, _diagnostic("error", f"{message} (see {self.prog} --help)\n"))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -73,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if os.environ.get("DSUBMOD_DEBUG"):
             raise
         message = " ".join(str(error).splitlines()) or type(error).__name__
-        print(f"dsubmod: error: {message}", file=sys.stderr)
+        print(_diagnostic("error", message), file=sys.stderr)
         return EXIT_BAD_INPUT if isinstance(error, _BAD_INPUT) else EXIT_FAILED
 
 
@@ -83,6 +83,11 @@ def _run(argv: list[str]) -> int:
         args = parser.parse_args(argv or ["--help"])
     except SystemExit as stop:
         return int(stop.code or 0)
+    from dsubmod.runtime.locations import Url, hide_secrets
+
+    for name, value in vars(args).items():
+        if isinstance(value, str) and hide_secrets(value) != value:
+            setattr(args, name, Url(value))  # which the command can print
     code = args.run(args)
     sys.stdout.flush()
     return code or 0
@@ -110,7 +115,13 @@ def _build_parser(chosen: str | None) -> argparse.ArgumentParser:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"dsubmod: warning: {message}", file=sys.stderr)
+    print(_diagnostic("warning", str(message)), file=sys.stderr)
+
+
+def _diagnostic(kind: str, message: str) -> str:
+    from dsubmod.runtime.locations import hide_secrets
+
+    return f"dsubmod: {kind}: {hide_secrets(message)}"
 
 
 @contextmanager

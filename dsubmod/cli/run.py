@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from dsubmod.runtime import ClusterError
+    from dsubmod.runtime.locations import hide_secrets
     from dsubmod.workflow import RunLockedError, run_workflow
 
     if args.dry_run:
@@ -43,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
         try:
             manifest = run_workflow(args.workflow, overwrite=args.overwrite, progress=args.progress)
         except (RunLockedError, ClusterError, OSError) as error:
-            logger.error("%s", " ".join(str(error).splitlines()))
+            logger.error("%s", hide_secrets(" ".join(str(error).splitlines())))
             return next(code for kind, code in codes.items() if isinstance(error, kind))
         except KeyboardInterrupt:
             logger.warning("stopped; run the workflow again to resume")

@@ -154,20 +154,23 @@ def read_values(spec: Any, ground: Any, name: str) -> Any:
     Anything but a name is returned as it is.
     """
     from dsubmod.functions.values import per_item
+    from dsubmod.runtime.locations import extension
 
     if not isinstance(spec, str | os.PathLike):
         return spec
     spec = os.fspath(spec)
-    if spec.lower().endswith(".npy"):
+    if extension(spec) == ".npy":
         return _load_vector(spec, name)
     return per_item(name, spec, ground, None)
 
 
 def _read_concepts(spec: Any, name: str) -> Any:
+    from dsubmod.runtime.locations import extension
+
     if not isinstance(spec, str | os.PathLike):
         return spec
     spec = os.fspath(spec)
-    if spec.lower().endswith(".npy"):
+    if extension(spec) == ".npy":
         return _load_vector(spec, name)
     try:
         return [int(concept) for concept in spec.split(",")]

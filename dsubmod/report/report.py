@@ -191,7 +191,7 @@ def write_report(
 def check_report_path(path: locations.PathLike, overwrite: bool = False) -> str:
     """Refuse, before any work, a report that could not be written to `path`; return its URL."""
     url = locations.absolute(path)
-    if not url.lower().endswith((".html", ".htm")):
+    if locations.extension(url) not in (".html", ".htm"):
         raise ValueError(f"{url}: a report's file ends in .html")
     storage.check_writable(url, overwrite)
     plots.require_matplotlib()

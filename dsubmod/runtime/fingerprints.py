@@ -7,16 +7,23 @@ from __future__ import annotations
 
 import hashlib
 import os
+import uuid
 from typing import Any
 
 import numpy as np
 
-from dsubmod.runtime import storage
+from dsubmod.runtime import locations, storage
 from dsubmod.runtime.locations import is_remote
 from dsubmod.runtime.threads import heartbeat
 
 _BLOCK_BYTES = 4 << 20
 _HASH_UP_TO_BYTES = 64 << 20
+# What fsspec's file systems call a tag of the content, and the time of the last change.
+_TAGS = ("ETag", "etag", "blob_id", "sha")
+_TIMES = (
+    *("LastModified", "mtime", "updated", "created"),
+    *("Last-Modified", "modify", "modificationTime"),
+)
 
 
 def digest(*parts: Any) -> str:
@@ -39,10 +46,18 @@ def stamp(url: str) -> str:
     if not is_remote(url):
         status = os.stat(url)
         return f"{status.st_size}-{status.st_mtime_ns}-{status.st_ctime_ns}"
-    fs, path = storage.filesystem(url)
-    info = fs.info(path)
-    keys = ("size", "ETag", "etag", "LastModified", "mtime", "updated", "created")
-    return "-".join(str(info[key]) for key in keys if key in info)
+    parts = locations.split(url)
+    # A cache may serve an older file than its server describes, and archives often fake times.
+    is_chained = parts.caches or parts.tail.startswith("::")
+    info = {} if is_chained else storage.details(url) or {}
+    known = {key: info[key] for key in ("size", *_TAGS, *_TIMES) if info.get(key) is not None}
+    has_tag, has_time = (not known.keys().isdisjoint(keys) for keys in (_TAGS, _TIMES))
+    # Many servers count in seconds, and a small file can be written twice in one.
+    if has_tag or (has_time and known.get("size", 0) > _BLOCK_BYTES):
+        return "-".join(map(str, known.values()))
+    if (content := checksum(url)) is None:
+        raise FileNotFoundError(f"{url} does not exist")
+    return content
 
 
 def checksum(url: str) -> str | None:
@@ -61,5 +76,7 @@ def checksum(url: str) -> str | None:
 def signature(url: str) -> Any:
     """Return something that changes when the file or folder at `url` does."""
     if storage.is_folder(url):
-        return [(file, stamp(file)) for file in sorted(storage.list_files(url))]
+        if locations.is_web(url):  # its listing, if any, need not be whole, so we cannot tell
+            return uuid.uuid4().hex
+        return [(locations.identity(file), stamp(file)) for file in sorted(storage.list_files(url))]
     return checksum(url) if storage.file_size(url) <= _HASH_UP_TO_BYTES else stamp(url)

@@ -8,12 +8,16 @@ import uuid
 from contextlib import suppress
 
 from dsubmod.runtime.cluster import Cluster
-from dsubmod.runtime.locations import absolute, is_remote
+from dsubmod.runtime.locations import absolute, is_remote, join, parent, protocol
+from dsubmod.runtime.remote import BUCKET_PROTOCOLS
 from dsubmod.runtime.resources import available_memory, format_bytes
 from dsubmod.runtime.scratch import FolderScratch, MemoryScratch, Scratch, folder_scratch
+from dsubmod.runtime.storage import check_place
 
 _SHARE_OF_MEMORY = 0.25
 _MARKER = "scratch"
+# Unasked, nothing is written where data is merely published: web and FTP servers, hubs, archives.
+_PLACES_FOR_WORK = ("file", *BUCKET_PROTOCOLS, "hdfs", "sftp", "smb")
 
 
 def open_scratch(
@@ -35,10 +39,11 @@ def open_scratch(
         return MemoryScratch()
 
     places = [tempfile.gettempdir()]
-    if near is not None:
-        beside = absolute(near).rpartition("/")[0] or "/"
+    if near is not None and protocol(near) in _PLACES_FOR_WORK:
+        beside = parent(absolute(near))
         # Today's workers may share our temporary folder while those that join later do not.
-        places.insert(0 if cluster and not cluster.on_this_machine else 1, beside)
+        if beside != near:  # else it would lie within a store that fills a bucket
+            places.insert(0 if cluster and not cluster.on_this_machine else 1, beside)
     refusals = []
     for place in places:
         try:
@@ -50,7 +55,8 @@ def open_scratch(
 
 def _create(place: str, n_bytes: int, keep: bool, cluster: Cluster | None) -> FolderScratch:
     argument = "checkpoint" if keep else "scratch"
-    url = place if keep else f"{place}/dsubmod-scratch-{uuid.uuid4().hex[:12]}"
+    url = place if keep else join(place, f"dsubmod-scratch-{uuid.uuid4().hex[:12]}")
+    check_place(place)
     scratch = folder_scratch(url, keep=keep)
     try:
         try:

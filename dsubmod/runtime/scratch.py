@@ -9,16 +9,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any
 from urllib.parse import quote, unquote
 
 import numpy as np
 
-from dsubmod.runtime import arrayfile
+from dsubmod.runtime import arrayfile, remote, storage
 from dsubmod.runtime.arrayfile import Arrays, Ranges, Span
 from dsubmod.runtime.errors import DamagedFileError
-from dsubmod.runtime.locations import absolute, is_remote
-from dsubmod.runtime.storage import filesystem
+from dsubmod.runtime.locations import absolute, is_remote, join
 
 # Smaller ranges are copied: that is as fast, and each map keeps a file descriptor open.
 _MAP_FROM_BYTES = 8 << 20
@@ -92,13 +90,11 @@ class FolderScratch(Scratch):
 
     def path(self, name: str) -> str:
         """Return the path or URL of the file that holds `name`."""
-        return f"{self.url}/{quote(name, safe='/').replace('/', ',')}.arrays"
+        return join(self.url, quote(name, safe="/").replace("/", ",") + ".arrays")
 
     def names(self) -> list[str]:
         """Return the names that were written."""
-        fs, folder = filesystem(self.url)
-        fs.invalidate_cache()
-        files = sorted(path.rpartition("/")[2] for path in fs.ls(folder, detail=False))
+        files = sorted(storage.list_names(self.url))
         stems = [file.removesuffix(".arrays") for file in files if file.endswith(".arrays")]
         return [unquote(stem.replace(",", "/")) for stem in stems]
 
@@ -121,7 +117,7 @@ class FolderScratch(Scratch):
     def checksum(self, name: str) -> int | None:
         """Return the CRC-32 of the file as it is now, or None if there is none."""
         try:
-            with self._open(self.path(name)) as file:
+            with storage.open_file(self.path(name)) as file:
                 return crc32(iter(lambda: file.read(_BLOCK_BYTES), b""))
         except FileNotFoundError:
             return None
@@ -135,9 +131,6 @@ class FolderScratch(Scratch):
 
     @abstractmethod
     def _get(self, path: str, ranges: Ranges | None) -> Arrays: ...
-
-    @abstractmethod
-    def _open(self, path: str) -> Any: ...
 
 
 class LocalScratch(FolderScratch):
@@ -189,45 +182,32 @@ class LocalScratch(FolderScratch):
                 arrays[field] = _as_array(mapped[span.offset : span.offset + span.nbytes], span)
             return arrays
 
-    def _open(self, path: str) -> Any:
-        return open(path, "rb")
-
 
 class RemoteScratch(FolderScratch):
-    """Scratch in an object store, where an upload appears whole or not at all."""
+    """Scratch at a URL."""
 
     def create(self) -> None:
-        fs, path = filesystem(self.url)
-        if not fs.async_impl:  # object stores have no folders, and makedirs would make a bucket
-            fs.makedirs(path, exist_ok=True)
+        """The first file makes the folder, where there are folders."""
 
     def remove(self) -> None:
-        fs, path = filesystem(self.url)
-        fs.invalidate_cache()
         with suppress(OSError):
-            fs.rm(path, recursive=True)
+            storage.remove(self.url)
 
     def _put(self, path: str, pieces: list[memoryview]) -> None:
-        fs, path = filesystem(path)
-        fs.pipe_file(path, b"".join(pieces))
+        storage.write_bytes(path, *pieces)
 
     def _get(self, path: str, ranges: Ranges | None) -> Arrays:
-        fs, path = filesystem(path)
-        spans = arrayfile.locate(lambda n: fs.cat_file(path, start=0, end=n), ranges)
+        spans = arrayfile.locate(lambda n: storage.read_bytes(path, 0, n), ranges)
         wanted = {field: span for field, span in spans.items() if span.nbytes}
         starts = [span.offset for span in wanted.values()]
         ends = [span.offset + span.nbytes for span in wanted.values()]
-        replies = fs.cat_ranges([path] * len(wanted), starts, ends) if wanted else []
-        for reply in replies:
-            if isinstance(reply, Exception):
-                raise reply
+        with remote.access(path) as (fs, file):
+            replies = fs.cat_ranges([file] * len(wanted), starts, ends) if wanted else []
+            for reply in replies:
+                if isinstance(reply, Exception):
+                    raise reply
         fetched = dict(zip(wanted, replies, strict=True))
         return {field: _as_array(fetched.get(field, b""), span) for field, span in spans.items()}
-
-    def _open(self, path: str) -> Any:
-        fs, path = filesystem(path)
-        fs.invalidate_cache(path)
-        return fs.open(path, "rb", cache_type="none")
 
 
 def folder_scratch(location: str | os.PathLike, *, keep: bool) -> FolderScratch:

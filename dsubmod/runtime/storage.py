@@ -1,95 +1,145 @@
-"""Files by path or URL. Local paths never import fsspec, which costs a tenth of a second."""
+"""Files by path or URL. Only `match_files` takes a name for a pattern.
+
+fsspec's own `rm`, `mv` and `copy` expand wildcards, so they are not used on a name that has any.
+Local paths never import fsspec, which costs a tenth of a second.
+"""
 
 from __future__ import annotations
 
 import glob
 import os
+import re
 import shutil
+import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import IO, Any
 
-from dsubmod.runtime.locations import is_remote
+from dsubmod.runtime import locations, remote
+from dsubmod.runtime.locations import basename, is_remote, is_web, join, parent
 
-
-def filesystem(url: str) -> tuple[Any, str]:
-    import fsspec
-
-    try:
-        # A cached listing would hide what other processes have written since.
-        return fsspec.core.url_to_fs(url, use_listings_cache=False)
-    except (ImportError, ValueError) as error:
-        raise ValueError(f"cannot open {url}: {error}") from error
+ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+PARTIAL_FILE = re.compile(r"\.[^/]+\.[0-9a-f]{8}\.partial")  # a file that is being written
+_READ_ONLY = ("http", "https", "zip", "tar", "libarchive", "reference", "github")
 
 
 def exists(url: str) -> bool:
     """Return whether there is a file or folder at `url` now, whatever was cached."""
     if not is_remote(url):
         return os.path.exists(url)
-    fs, path = filesystem(url)
-    fs.invalidate_cache()
-    return bool(fs.exists(path))
+    return details(url) is not None or (is_web(url) and is_folder(url))
+
+
+def details(url: str) -> dict[str, Any] | None:
+    """What fsspec knows of `url`, or None if nothing is there."""
+    try:
+        with remote.access(url) as (fs, path):
+            fs.invalidate_cache()
+            return fs.info(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except PermissionError:
+        if is_web(url):  # the answer of a bucket that may not be listed, for a missing file
+            return None
+        raise
 
 
 def is_folder(url: str) -> bool:
     if not is_remote(url):
         return os.path.isdir(url)
-    fs, path = filesystem(url)
-    return fs.isdir(path)
+    found = details(url)
+    if not is_web(url):
+        return found is not None and found["type"] == "directory"
+    # The web has no folders: one shows by a page of links, or by a file whose name we know.
+    if found is not None and found.get("mimetype") not in ("text/html", "application/xml"):
+        return False
+    if any(details(join(url, marker)) for marker in ZARR_MARKERS):
+        return True
+    return found is not None and bool(list_names(url))
 
 
 def list_names(url: str) -> list[str]:
     if not is_remote(url):
         return os.listdir(url)
-    fs, path = filesystem(url)
-    names = (entry.rstrip("/") for entry in fs.ls(path, detail=False))
-    return [os.path.basename(name) for name in names if name != path]
+    with remote.access(url) as (fs, path):
+        if remote.has_folders(fs):
+            fs.info(path)  # FTP lists a missing folder as an empty one
+        return _relative(url, path, fs.ls(path, detail=False))
 
 
 def list_files(url: str) -> list[str]:
     """Every file under a folder, at any depth."""
     if not is_remote(url):
         return [f"{folder}/{name}" for folder, _, names in os.walk(url) for name in names]
-    fs, path = filesystem(url)
-    return [fs.unstrip_protocol(found) for found in fs.find(path)]
+    with remote.access(url) as (fs, path):
+        found = [name for name in fs.find(path) if not name.endswith("/")]
+    return [join(url, name) for name in _relative(url, path, found)]
+
+
+def _relative(url: str, folder: str, paths: list[str]) -> list[str]:
+    """Those of fsspec's `paths` that lie in `folder`, from there on."""
+    prefix = f"{folder.strip('/')}/".lstrip("/")
+    trimmed = (path.strip("/") for path in paths)
+    names = [path[len(prefix) :] for path in trimmed if path.startswith(prefix)]
+    if is_web(url):  # a page also has links to itself, such as for sorting
+        names = [name for name in names if not re.search(r"[?#]|(^|/)\.\.?(/|$)", name)]
+    return [name for name in names if name]
 
 
 def match_files(pattern: str) -> list[str]:
+    """The files that match. Leading folders that exist as written are not patterns."""
+    folder = parent(pattern)
+    while locations.is_pattern(folder) and not is_folder(folder):
+        folder = parent(folder)
+    rest = locations.relative(pattern, folder)
     if not is_remote(pattern):
-        return [path for path in glob.glob(pattern, recursive=True) if os.path.isfile(path)]
-    fs, path = filesystem(pattern)
-    found = fs.glob(path, detail=True)
-    return [fs.unstrip_protocol(name) for name, info in found.items() if info["type"] == "file"]
+        found = glob.glob(os.path.join(glob.escape(folder), rest), recursive=True)
+        return list(filter(os.path.isfile, found))
+    with remote.access(folder) as (fs, path):
+        matches = fs.glob(f"{glob.escape(path).rstrip('/')}/{rest}", detail=True)
+    found = [name for name, info in matches.items() if info["type"] == "file"]
+    return [join(folder, name) for name in _relative(folder, path, found)]
 
 
 def file_size(url: str) -> int:
     if not is_remote(url):
         return os.path.getsize(url)
-    fs, path = filesystem(url)
-    return fs.size(path)
+    with remote.access(url) as (fs, path):
+        size = fs.size(path)
+    if size is None:
+        with open_file(url) as file:
+            return file.seek(0, os.SEEK_END)
+    return size
 
 
 def open_file(url: str) -> IO[bytes]:
+    """A file for reading, which can seek."""
     if not is_remote(url):
         return open(url, "rb")
-    fs, path = filesystem(url)
-    return fs.open(path, "rb")
+    if is_web(url) and not locations.split(url).caches:
+        return remote.open_web_file(url)
+    with remote.access(url, cached=True) as (fs, path):
+        file = fs.open(path, "rb")
+        with suppress(AttributeError):
+            file.owner = fs  # an archive is closed when its file system is collected
+        return file
 
 
 def read_bytes(url: str, start: int = 0, stop: int | None = None) -> bytes:
-    if is_remote(url):
-        fs, path = filesystem(url)
+    if not is_remote(url):
+        with open(url, "rb") as file:
+            file.seek(start)
+            return file.read(-1 if stop is None else stop - start)
+    with remote.access(url, cached=stop is not None and is_web(url)) as (fs, path):
         content = fs.cat_file(path, start=start or None, end=stop)
-        whole_file = stop is not None and len(content) > stop - start  # a server without ranges
-        return content[start:stop] if whole_file else content
-    with open(url, "rb") as file:
-        file.seek(start)
-        return file.read(-1 if stop is None else stop - start)
+    whole_file = stop is not None and len(content) > stop - start  # a server without ranges
+    return content[start:stop] if whole_file else content
 
 
 def check_writable(url: str, overwrite: bool) -> None:
     """Refuse a file that exists or cannot be created. Missing folders are made on writing."""
+    check_place(url)
     if is_folder(url):
         raise ValueError(f"{url} is a folder; give the name of a file")
     if exists(url) and not overwrite:
@@ -102,21 +152,32 @@ def check_writable(url: str, overwrite: bool) -> None:
             raise ValueError(f"cannot write {url}: {folder} is not a writable folder")
 
 
+def check_place(url: str) -> None:
+    """Refuse to write to a web server, into an archive, or in a bucket that does not exist."""
+    protocol = locations.protocol(url)
+    if protocol in _READ_ONLY:
+        raise ValueError(
+            f"cannot write {url}: {protocol}:// is only read; give a path, or a URL such as s3://"
+        )
+    if protocol in remote.BUCKET_PROTOCOLS:
+        bucket = locations.with_path(url, "")
+        with suppress(PermissionError):  # one may be allowed only some keys of it
+            if not exists(bucket):
+                raise ValueError(f"cannot write {url}: there is no bucket {bucket}; create it")
+
+
 @contextmanager
 def atomic_file(url: str, *, durable: bool = False) -> Iterator[IO[bytes]]:
     """A file that appears whole or not at all; if `durable`, even after a power cut."""
     if is_remote(url):
-        import tempfile
-
-        fs, path = filesystem(url)
         with tempfile.NamedTemporaryFile() as local:
             with open(local.name, "wb") as file:
                 yield file
-            fs.put_file(local.name, path)
+            _upload(url, lambda fs, path: fs.put_file(local.name, path))
         return
     folder, name = os.path.split(os.path.realpath(url))
     os.makedirs(folder, exist_ok=True)
-    partial = f"{folder}/.{name[:100]}.{uuid.uuid4().hex[:8]}.partial"
+    partial = f"{folder}/{_partial_name(name)}"
     try:
         with open(partial, "wb") as file:
             yield file
@@ -132,28 +193,85 @@ def atomic_file(url: str, *, durable: bool = False) -> Iterator[IO[bytes]]:
 def write_bytes(url: str, *parts: Any, durable: bool = False) -> None:
     """Write buffers, one after another, as one atomic file."""
     if is_remote(url):
-        fs, path = filesystem(url)
-        fs.pipe_file(path, b"".join(parts))
+        _upload(url, lambda fs, path: fs.pipe_file(path, b"".join(parts)))
         return
     with atomic_file(url, durable=durable) as file:
         file.writelines(parts)
 
 
+def copy_file(source: str, target: str) -> None:
+    """Copy a file within one remote file system."""
+    with remote.access(source) as (fs, path):
+        on_server = not remote.has_folders(fs)
+    if on_server:
+        _upload(target, lambda fs, new: fs.cp_file(path, new))
+    else:
+        write_bytes(target, read_bytes(source))
+
+
+def _upload(url: str, send: Callable[[Any, str], object]) -> None:
+    from fsspec import AbstractFileSystem
+
+    with remote.access(url) as (fs, path):
+        if not remote.has_folders(fs):
+            send(fs, path)
+            return
+        folder = os.path.dirname(path)
+        for attempts_left in reversed(range(folder.count("/") + 2)):
+            try:
+                fs.makedirs(folder, exist_ok=True)
+                break
+            except Exception:  # another task may be making the same folders, one after another
+                if not attempts_left:
+                    raise
+        if type(fs).mv is AbstractFileSystem.mv:  # it cannot rename, only copy
+            send(fs, path)
+            return
+        partial = os.path.join(folder, _partial_name(basename(url)))
+        try:
+            send(fs, partial)
+            fs.mv(partial, path)
+        except BaseException:
+            with suppress(Exception):
+                fs.rm_file(partial)
+            raise
+
+
+def _partial_name(name: str) -> str:
+    stem = name.encode(errors="ignore")[:200].decode(errors="ignore")  # a name has 255 bytes
+    return f".{stem[:100]}.{uuid.uuid4().hex[:8]}.partial"
+
+
 def remove(url: str) -> None:
-    """Remove a file or a whole folder, if it is there."""
+    """Remove a file or a whole folder, if it is there. Of a bucket, only the content goes."""
     with suppress(FileNotFoundError):
         if is_remote(url):
-            fs, path = filesystem(url)
-            fs.rm(path, recursive=True)
-        elif os.path.isdir(url):
+            _remove_remote(url)
+        elif os.path.isdir(url) and not os.path.islink(url):
             shutil.rmtree(url)
         else:
             os.remove(url)
 
 
+def _remove_remote(url: str) -> None:
+    with remote.access(url) as (fs, path):
+        fs.invalidate_cache()
+        found = fs.find(path, withdirs=not fs.async_impl or remote.has_folders(fs), detail=True)
+        folders = [name for name, info in found.items() if info.get("type") == "directory"]
+        files = [name for name in found if name not in folders and not name.endswith("/")]
+        if files and fs.async_impl and not any(map(glob.has_magic, files)):
+            fs.rm(files)  # a thousand to a request
+        else:
+            for name in files:
+                fs.rm_file(name)
+        for name in sorted(folders, reverse=True):
+            with suppress(FileNotFoundError):  # it went with its last file
+                fs.rmdir(name)
+
+
 def remove_partial_files(folder: str, name: str = "") -> None:
-    """Remove what `atomic_file` leaves of files whose names start with `name`."""
+    """Remove what a killed `atomic_file` left of local files whose names start with `name`."""
     if not is_remote(folder) and os.path.isdir(folder):
         for entry in os.scandir(folder):
-            if entry.name.startswith(f".{name}") and entry.name.endswith(".partial"):
+            if entry.name.startswith(f".{name}") and PARTIAL_FILE.fullmatch(entry.name):
                 remove(entry.path)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dsubmod import __version__
-from dsubmod.runtime.locations import absolute
+from dsubmod.runtime.locations import absolute, join
 from dsubmod.stores import GroundSet
 
 # Part of the folder's name, so a checkpoint in any other format is never opened.
@@ -27,7 +27,7 @@ def checkpoint_folder(checkpoint: str | os.PathLike, *parts: Any) -> str:
     """Return the subfolder of `checkpoint` that belongs to the job that `parts` determine."""
     if not isinstance(checkpoint, str | os.PathLike) or not os.fspath(checkpoint):
         raise TypeError(f"checkpoint must be the path or URL of a folder, not {checkpoint!r}")
-    return f"{absolute(checkpoint)}/job-v{FORMAT_VERSION}-{fingerprint(__version__, *parts)}"
+    return join(absolute(checkpoint), f"job-v{FORMAT_VERSION}-{fingerprint(__version__, *parts)}")
 
 
 def fingerprint(*parts: Any) -> str:

@@ -1,8 +1,7 @@
-"""Ground sets over the arrays that users already have: in memory, .npy, Zarr and Dask."""
+"""Ground sets over the arrays that users already have: in memory, or in a .npy file."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from typing import IO, Any
 
@@ -14,15 +13,13 @@ from dsubmod.stores.chunks import rows_per_chunk
 from dsubmod.stores.ground import (
     GroundSet,
     Rows,
-    StagedGround,
     check_matrix,
     dense_block,
     item_values,
-    write_block,
 )
 
 # Reading a user's array in blocks larger than this costs more memory than it saves time.
-_MAX_BLOCK_BYTES = 256 << 20
+MAX_BLOCK_BYTES = 256 << 20
 
 
 class MemoryGround(GroundSet):
@@ -122,101 +119,6 @@ class NpyGround(GroundSet):
         if self._fortran:
             return np.stack([self._fetch(j * self.n_items + start, count) for j in range(width)], 1)
         return self._fetch(start * width, count * width).reshape(count, width)
-
-
-class ZarrGround(GroundSet):
-    """A user's own 2-D Zarr array, in any format, chunking and real dtype."""
-
-    def __init__(self, array: Any, name: str, url: str | None = None) -> None:
-        super().__init__(name, array.shape, array.dtype)
-        self._array = array
-        self.url = url
-        chunk_rows = int(array.chunks[0])
-        self.block_rows = min(
-            chunk_rows * max(1, self.block_rows // chunk_rows),
-            max(1, _MAX_BLOCK_BYTES // (4 * self.n_features)),
-        )
-
-    @classmethod
-    def from_url(cls, url: str, name: str) -> ZarrGround:
-        import zarr
-
-        try:
-            node = zarr.open(url, mode="r")
-        except (ValueError, LookupError, TypeError, OSError) as error:
-            raise ValueError(f"{name}: cannot open {url} as Zarr: {error}") from error
-        if isinstance(node, zarr.Array):
-            return cls(node, name, url)
-        matrices = {key: array for key, array in node.arrays() if array.ndim == 2}
-        if len(matrices) != 1:
-            raise ValueError(
-                f"{name}: {url} is a Zarr group with the 2-D arrays {sorted(matrices)}; give the "
-                "path of one array"
-            )
-        [(key, array)] = matrices.items()
-        return cls(array, name, f"{url}/{key}")
-
-    @classmethod
-    def from_array(cls, array: Any, name: str) -> ZarrGround:
-        import zarr
-
-        store = array.store
-        if isinstance(store, zarr.storage.LocalStore):  # its path may be relative
-            url = os.path.abspath(store.root / array.path)
-            return cls(zarr.open_array(url, mode="r"), name, url)
-        return cls(array, name)
-
-    def fingerprint(self) -> str:
-        if self.url is None:
-            return digest(*(digest(self._read(*span)) for span in self.spans()))
-        return digest(self.url, list(map(fingerprints.stamp, sorted(storage.list_files(self.url)))))
-
-    def _stage(self, runner: Any, scratch: Any) -> GroundSet:
-        # An array opened through fsspec carries its own storage options to the workers.
-        protocol = getattr(getattr(self._array.store, "fs", None), "protocol", "memory")
-        return super()._stage(runner, scratch) if "memory" in protocol else self
-
-    def _read(self, start: int, stop: int) -> Rows:
-        try:
-            return np.asarray(self._array[start:stop])
-        except (ValueError, RuntimeError) as error:  # what the codecs raise
-            raise ValueError(
-                f"{self.name}: a chunk in rows {start} to {stop - 1} cannot be decoded "
-                f"({error}); restore the array from a copy"
-            ) from error
-
-
-class DaskGround(GroundSet):
-    """A Dask array, computed as its rows are asked for."""
-
-    def __init__(self, array: Any, name: str) -> None:
-        if np.isnan(array.shape).any():
-            raise ValueError(f"{name} has chunks of unknown size; call compute_chunk_sizes() first")
-        super().__init__(name, array.shape, array.dtype)
-        self._array = array
-        most = max(1, _MAX_BLOCK_BYTES // (4 * self.n_features))
-        self.block_rows = min(max(self.block_rows, *array.chunks[0]), most)
-
-    def fingerprint(self) -> str:
-        return digest(self._array.name)
-
-    def _stage(self, runner: Any, scratch: Any) -> GroundSet:
-        """Have the workers compute the array into scratch."""
-        import dask
-
-        staged = StagedGround(self, scratch, self.block_rows)
-        blocks = self._array.rechunk((self.block_rows, -1)).to_delayed().ravel()
-        write = dask.delayed(write_block, pure=False)
-        writes = [write(scratch, staged.block_name(i), block) for i, block in enumerate(blocks)]
-        dask.compute(*writes, scheduler=runner.client)
-        return staged
-
-    def _read(self, start: int, stop: int) -> Rows:
-        return dense_block(self._array[start:stop].compute())
-
-    def _take(self, indices: np.ndarray) -> Rows:
-        wanted, positions = np.unique(indices, return_inverse=True)
-        return dense_block(self._array[wanted].compute())[positions]
 
 
 def as_array(data: Any, name: str) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dsubmod.runtime import locations
 from dsubmod.sources.arrays import as_array, checked_csr, load_sparse_npz
 from dsubmod.sources.in_place import existing_url
 from dsubmod.sources.opening import open_ground_set
@@ -29,7 +30,7 @@ def open_kernel(kernel: Any, name: str = "kernel") -> Any:
             settings = manifest.get("settings", {})
             matrix.recall, matrix.method = settings.get("recall"), settings.get("method")
             return matrix
-        sparse = load_sparse_npz(url, name) if url.lower().endswith(".npz") else None
+        sparse = load_sparse_npz(url, name) if locations.extension(url) == ".npz" else None
         kernel = open_ground_set(url, name) if sparse is None else sparse
     if isinstance(kernel, GroundSet):
         kernel = kernel._read(0, kernel.n_items)

@@ -7,16 +7,17 @@ from math import prod
 from typing import Any
 
 from dsubmod.runtime import locations, storage
+from dsubmod.runtime.locations import join
 from dsubmod.sources.arrays import (
-    DaskGround,
     MemoryGround,
     NpyGround,
-    ZarrGround,
     as_array,
     canonical_csr,
     load_sparse_npz,
     read_npy_header,
 )
+from dsubmod.sources.dask_arrays import DaskGround
+from dsubmod.sources.zarr_arrays import ZarrGround
 from dsubmod.stores.ground import GroundSet, is_instance, is_sparse
 from dsubmod.stores.manifest import find_manifest
 from dsubmod.stores.store import StoredGround
@@ -60,12 +61,15 @@ def open_array(data: Any, name: str) -> GroundSet | None:
 def existing_url(path: locations.PathLike, name: str) -> str:
     url = locations.absolute(path)
     if not storage.exists(url):
-        raise ValueError(f"{name}: {os.fspath(path)} does not exist; check the path")
+        problem = "does not exist" + ", or its server refuses it" * locations.is_web(url)
+        shown = locations.hide_secrets(os.fspath(path))
+        raise ValueError(f"{name}: {shown} {problem}; check the path")
     return url
 
 
 def is_zarr(url: str) -> bool:
-    return any(storage.exists(f"{url}/{marker}") for marker in ("zarr.json", ".zarray", ".zgroup"))
+    markers = (join(url, marker) for marker in storage.ZARR_MARKERS)
+    return storage.is_folder(url) and any(map(storage.exists, markers))
 
 
 def is_plain_npy(url: str, name: str) -> bool:
@@ -81,17 +85,17 @@ def _open_url(url: str, name: str) -> GroundSet | None:
         if locations.is_pattern(url):
             return None
         existing_url(url, name)
-    if url.lower().endswith(".npy"):
+    if locations.extension(url) == ".npy":
         return NpyGround(url, name) if is_plain_npy(url, name) else None
-    if url.lower().endswith(".npz"):
+    if locations.extension(url) == ".npz":
         matrix = load_sparse_npz(url, name)
         return None if matrix is None else MemoryGround(canonical_csr(matrix, name), name)
     manifest = find_manifest(url)
     if manifest is not None:
         return StoredGround(url, manifest, name)
     if is_zarr(url):
-        parent = os.path.dirname(url)
-        if os.path.basename(url) == "vectors" and (manifest := find_manifest(parent)):
+        parent = locations.parent(url)
+        if locations.basename(url) == "vectors" and (manifest := find_manifest(parent)):
             return StoredGround(parent, manifest, name)
         return ZarrGround.from_url(url, name)
     return None

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from dsubmod.runtime import fingerprints, in_threads, locations, storage
+from dsubmod.runtime.locations import hide_secrets, identity
 from dsubmod.sources.conversion import Source, convert, label
+from dsubmod.sources.dask_arrays import DaskGround
 from dsubmod.sources.in_place import is_paths
 from dsubmod.sources.opening import open_ground_set
 from dsubmod.sources.readers.discovery import find_files
@@ -113,66 +115,88 @@ def ingest(
     sources: Sequence[Source]
     if is_paths(source):
         sources = find_files(source, "source", remarks)
-        if url in sources:
+        if identity(url) in map(identity, sources):
             raise ValueError(f"{url} is both a source and the output; write to another path")
     else:
         ground = open_ground_set(source, "source", **vars(options))
         sources, options = [ground], ReaderOptions()
     with GroundSetWriter(url, append=append, overwrite=overwrite) as writer:
-        unseen = _unseen(sources, writer.manifest.get("sources", []), url)
+        for earlier in writer.manifest.get("sources", ()):
+            earlier["path"] = identity(earlier["path"])  # 0.1.0 stored URLs with their passwords
+        unseen = _unseen(sources, writer)
         counts = convert([source for source, _ in unseen], writer, options, remarks, progress)
         records = []
         for (source, record), n_rows in zip(unseen, counts, strict=True):
-            if isinstance(source, str) and _stamp(source) != record["stamp"]:
+            if isinstance(source, str) and source_stamp(source) != record["stamp"]:
                 raise ValueError(f"{source} changed while it was read; let it finish and retry")
             if n_rows:
                 records.append({**record, "n_items": n_rows})
         if records:
             writer.commit(records)
-    added = dict.fromkeys(record["path"] for record in records)
-    skipped = [name for name in map(label, sources) if name not in added]
+    read = {label(source): n for (source, _), n in zip(unseen, counts, strict=True) if n}
+    added = list(map(hide_secrets, read))
+    skipped = [hide_secrets(label(source)) for source in sources if label(source) not in read]
     notes = remarks.report(stacklevel=2) if is_paths(sources) else list(ground.notes)
-    return Ingested(
-        url, writer.n_items, writer.n_features, sum(counts), list(added), skipped, notes
-    )
+    sizes = (writer.n_items, writer.n_features, sum(counts))
+    return Ingested(str(url), *sizes, added, skipped, notes)
 
 
-def _stamp(url: str) -> str:
+def source_stamp(url: str) -> str:
+    """A cheap token that changes with a file, or with an array that is a folder."""
     if storage.is_folder(url):
         return open_ground_set(url).fingerprint()
     return fingerprints.stamp(url) + revision(url)
 
 
-def _content_hash(url: str) -> str | None:
-    return _stamp(url) if storage.is_folder(url) else f"{fingerprints.checksum(url)}{revision(url)}"
-
-
 def _unseen(
-    sources: Sequence[Source], known: Sequence[Mapping[str, Any]], store: str
+    sources: Sequence[Source], writer: GroundSetWriter
 ) -> list[tuple[Source, dict[str, Any]]]:
     """The sources that the store lacks, each with its record for the manifest."""
+    known = writer.manifest.get("sources", [])
     by_path = {record["path"]: record for record in known}
-    check_none_withdrawn(sources, by_path, store)
-    hashes = {record["hash"] for record in known}
+    check_none_withdrawn(sources, by_path, writer.url)
+    by_hash = {record["hash"]: record for record in known}
     items = {(record["hash"], locations.basename(record["path"])) for record in known}
 
     def is_known(source: Source, content: str) -> bool:
         if getattr(source, "item_id", None) is not None:  # two items may have the same vector
             return (content, locations.basename(label(source))) in items
-        return content in hashes
+        return content in by_hash
+
+    def is_stored_as(record: Mapping[str, Any], ground: GroundSet) -> bool:
+        """Whether the array's rows are the stored ones, where tokens cannot tell."""
+        stored = writer.old
+        if stored is None or ground.has_ids or ground.column_names:
+            return False
+        if (ground.n_items, ground.n_features) != (record["n_items"], stored.n_features):
+            return False
+        # A store may begin with rows that no source accounts for, so count from the end.
+        first = stored.n_items - sum(later["n_items"] for later in known[known.index(record) :])
+        return all(
+            np.array_equal(dense_block(ground.read(a, b)), stored.read(first + a, first + b))
+            for a, b in ground.spans()
+        )
 
     def describe(source: Source) -> dict[str, Any]:
         if isinstance(source, GroundSet):
+            # 0.1.0 recorded a Dask array's recipe, which is the same for changed files.
+            earlier = by_hash.get(source.recipe) if isinstance(source, DaskGround) else None
+            if earlier and is_stored_as(earlier, source):
+                return earlier
             return {"path": source.name, "stamp": None, "hash": source.fingerprint()}
-        stamp, earlier = _stamp(source), by_path.get(source)
-        content = earlier["hash"] if earlier and earlier["stamp"] == stamp else None
-        content = content or _content_hash(source)
+        stamp, earlier = source_stamp(source), by_path.get(identity(source))
+        if earlier and earlier["stamp"] == stamp:
+            return earlier
+        is_array = storage.is_folder(source)
+        content = stamp if is_array else f"{fingerprints.checksum(source)}{revision(source)}"
         if earlier and earlier["hash"] != content:
+            if is_array and is_stored_as(earlier, open_ground_set(source)):
+                return earlier
             raise ValueError(
-                f"{source} has changed since it was ingested into {store}; build the store again "
-                "with --overwrite, or give a new batch a new name"
+                f"{source} has changed since it was ingested into {writer.url}; build the store "
+                "again with --overwrite, or give a new batch a new name"
             )
-        return {"path": source, "stamp": stamp, "hash": content}
+        return {"path": identity(source), "stamp": stamp, "hash": content}
 
     described = zip(sources, in_threads(describe, sources), strict=True)
     return [

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -46,7 +45,7 @@ def inspect_path(path: locations.PathLike, verify: bool, progress: bool | None =
         facts, checks = _foreign(open_ground_set(url, "path"))
     if verify:
         facts["problems"] = _run(checks, progress)
-    return {"path": url, **facts}
+    return {"path": locations.hide_secrets(url), **facts}
 
 
 def _run(checks: Checks, progress: bool | None) -> list[str]:
@@ -95,7 +94,9 @@ def _stored(ground: StoredGround, manifest: Manifest) -> tuple[Facts, Checks]:
         "chunks": f"{ground.vectors.n_chunks:,} of {ground.block_rows:,} rows",
         "ids": types.pop(None, "row numbers"),
         "columns": types,
-        "sources": [source["path"] for source in manifest.get("sources", ())],
+        "sources": [
+            locations.hide_secrets(source["path"]) for source in manifest.get("sources", ())
+        ],
         "fingerprint": ground.fingerprint(),
     }
     return facts, [*checks, check_ids] if ground.has_ids else checks
@@ -129,10 +130,10 @@ def _kernel(url: str, manifest: Manifest) -> tuple[Facts, Checks]:
 
 def _checkpoint_jobs(url: str) -> dict[str, int]:
     """The job folders at or in `url`, each with its format version."""
-    if not storage.is_folder(url):
+    if locations.is_web(url) or not storage.is_folder(url):
         return {}
-    folders = [url, *(f"{url}/{name}" for name in sorted(storage.list_names(url)))]
-    found = {folder: _JOB_FOLDER.fullmatch(os.path.basename(folder)) for folder in folders}
+    folders = [url, *(locations.join(url, name) for name in sorted(storage.list_names(url)))]
+    found = {folder: _JOB_FOLDER.fullmatch(locations.basename(folder)) for folder in folders}
     return {folder: int(match[1]) for folder, match in found.items() if match}
 
 
@@ -149,7 +150,7 @@ def _checkpoint(jobs: dict[str, int]) -> tuple[Facts, Checks]:
                 f"{damaged[0]}; a rerun computes them again"
             )
 
-    facts = {"kind": "checkpoint", "version": version, "jobs": list(map(os.path.basename, jobs))}
+    facts = {"kind": "checkpoint", "version": version, "jobs": list(map(locations.basename, jobs))}
     return facts, [partial(check, job) for job in jobs]
 
 
@@ -164,7 +165,7 @@ def _selection(url: str) -> tuple[Facts, Checks]:
             raise ValueError(f"the index {indices.min()} is negative")
 
     facts: Facts = {
-        "kind": f"selection ({os.path.splitext(url)[1]})",
+        "kind": f"selection ({locations.extension(url)})",
         "version": manifest.get("version", 1),
         "items": len(indices),
         "weights": "weight" in table,

@@ -140,8 +140,8 @@ def _existing(path: locations.PathLike, ground: GroundSet | None, name: str) -> 
     if not storage.exists(url):
         columns = list_names(ground.column_names) if ground and ground.column_names else "none"
         raise ValueError(
-            f"{name}: {os.fspath(path)!r} is neither a file nor a column (the columns: "
-            f"{columns}); check the name"
+            f"{name}: {locations.hide_secrets(os.fspath(path))!r} is neither a file nor a column "
+            f"(the columns: {columns}); check the name"
         )
     return url
 

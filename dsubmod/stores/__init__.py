@@ -1,7 +1,7 @@
 """The `GroundSet` interface and our stored formats.
 
-`chunks` and `manifest` underlie the two Zarr formats (`store`, `kernel_store`). `outputs` writes
-selections.
+`chunks`, `manifest` and `drafts` underlie the two Zarr formats (`store`, `kernel_store`). `outputs`
+writes selections.
 """
 
 from dsubmod.stores.ground import GroundSet, Rows

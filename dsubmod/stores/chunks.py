@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import google_crc32c
 import numpy as np
 
 from dsubmod.runtime import locations, storage
+from dsubmod.runtime.locations import join
 
 CHUNK_BYTES = 4 << 20
 _FILL_VALUES = {"f": "NaN", "i": -1, "u": 0, "b": False, "O": ""}
@@ -42,29 +43,31 @@ class ChunkedArray:
     shape: tuple[int, ...]
     dtype: np.dtype
     chunk_rows: int
+    annotations: dict[str, Any] = field(default_factory=dict)  # what a user added through Zarr
 
     @classmethod
     def open(cls, url: str, n_rows: int) -> ChunkedArray:
         """Open the first `n_rows` rows; an interrupted append may have left more."""
         try:
-            found = json.loads(storage.read_bytes(f"{url}/zarr.json"))
+            found = json.loads(storage.read_bytes(join(url, "zarr.json")))
             dtype = np.dtype(object if found["data_type"] == "string" else found["data_type"])
             chunk_rows = found["chunk_grid"]["configuration"]["chunk_shape"][0]
-            array = cls(url, (n_rows, *found["shape"][1:]), dtype, chunk_rows)
+            annotations = {k: found[k] for k in ("attributes", "dimension_names") if k in found}
+            array = cls(url, (n_rows, *found["shape"][1:]), dtype, chunk_rows, annotations)
             expected = array._metadata()
             layout = ("chunk_grid", "chunk_key_encoding", "codecs")
             if found["shape"][0] >= n_rows and all(found[k] == expected[k] for k in layout):
                 return array
         except (FileNotFoundError, ValueError, LookupError, TypeError):
             pass
-        raise ValueError(f"{url}/zarr.json is missing, damaged or altered; {_RESTORE}")
+        raise ValueError(f"{join(url, 'zarr.json')} is missing, damaged or altered; {_RESTORE}")
 
     @property
     def n_chunks(self) -> int:
         return -(-self.shape[0] // self.chunk_rows)
 
     def chunk_url(self, number: int) -> str:
-        return f"{self.url}/c/{number}" + "/0" * (len(self.shape) - 1)
+        return join(self.url, f"c/{number}" + "/0" * (len(self.shape) - 1))
 
     def empty(self, n_rows: int) -> np.ndarray:
         return np.empty((n_rows, *self.shape[1:]), self.dtype.newbyteorder("<"))
@@ -85,11 +88,12 @@ class ChunkedArray:
             "fill_value": _FILL_VALUES[self.dtype.kind],
             "codecs": [codec, {"name": "crc32c"}],
             "attributes": {},
+            **self.annotations,
         }
 
     def write_metadata(self) -> None:
         text = json.dumps(self._metadata(), indent=1)
-        storage.write_bytes(f"{self.url}/zarr.json", text.encode(), durable=True)
+        storage.write_bytes(join(self.url, "zarr.json"), text.encode(), durable=True)
 
     def write_chunk(self, number: int, rows: np.ndarray, *, durable: bool = False) -> bytes:
         """Write one chunk, padded to its full size as Zarr requires; return its checksum."""
@@ -208,13 +212,13 @@ class Appender:
         if self.n_rows % old.chunk_rows:
             self._write(self._pending[: self.n_rows % old.chunk_rows])
         shape = (self.n_rows, *old.shape[1:])
-        ChunkedArray(old.url, shape, old.dtype, old.chunk_rows).write_metadata()
+        replace(old, shape=shape).write_metadata()
 
     def discard(self) -> None:
         """Take back the chunks that were added."""
         self.array.write_metadata()
         for number in range(self.array.n_chunks, -(-self.n_rows // self.array.chunk_rows)):
-            storage.remove(f"{self.array.url}/c/{number}")
+            storage.remove(join(self.array.url, f"c/{number}"))
 
 
 def _as_bytes(array: np.ndarray) -> np.ndarray:

@@ -98,7 +98,7 @@ class GroundSet:
 
     def _stage(self, runner: Any, scratch: Any) -> GroundSet:
         spans = list(self.spans())
-        staged = StagedGround(self, scratch, spans[0][1])
+        staged = StagedGround(self, scratch, spans[0][1], self.fingerprint())
         for number, span in enumerate(spans):
             write_block(scratch, staged.block_name(number), self._read(*span), self.sparse)
         return staged
@@ -130,11 +130,12 @@ class StagedGround(GroundSet):
     The ids and columns stay with the original, in the driver.
     """
 
-    def __init__(self, original: GroundSet, scratch: Any, block_rows: int) -> None:
+    def __init__(self, original: GroundSet, scratch: Any, block_rows: int, key: str) -> None:
+        """`key` tells this input from the job's others, in the names of its blocks."""
         super().__init__(original.name, (original.n_items, original.n_features), np.float32)
         self.sparse, self.block_rows = original.sparse, block_rows
         self.has_ids, self.column_names = original.has_ids, original.column_names
-        self._nbytes, self._fingerprint = original.nbytes, original.fingerprint()
+        self._nbytes, self._key = original.nbytes, key
         self._scratch = scratch
         self._original: GroundSet | None = original
 
@@ -146,10 +147,10 @@ class StagedGround(GroundSet):
         return self._nbytes
 
     def fingerprint(self) -> str:
-        return self._fingerprint
+        return self._in_driver().fingerprint()
 
     def block_name(self, number: int) -> str:
-        return f"input-{self._fingerprint}/{number}"
+        return f"input-{self._key}/{number}"
 
     def _stage(self, runner: Any, scratch: Any) -> GroundSet:
         return self
@@ -177,9 +178,12 @@ class StagedGround(GroundSet):
         return scipy.sparse.csr_array(parts, shape=shape)[start:stop]
 
     def _values(self, column: str | None, indices: np.ndarray | None) -> np.ndarray:
+        return self._in_driver()._values(column, indices)
+
+    def _in_driver(self) -> GroundSet:
         if self._original is None:
-            raise RuntimeError("the ids and columns of a staged ground set stay in the driver")
-        return self._original._values(column, indices)
+            raise RuntimeError("all but the rows of a staged ground set stays in the driver")
+        return self._original
 
 
 def write_block(scratch: Any, name: str, rows: Any, sparse: bool = False) -> None:

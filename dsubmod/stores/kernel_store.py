@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from dsubmod.runtime import locations, storage
+from dsubmod.runtime.locations import join
 from dsubmod.stores.chunks import ChunkedArray, rows_per_chunk
+from dsubmod.stores.drafts import Draft
 from dsubmod.stores.ground import finite_rows
-from dsubmod.stores.manifest import Draft, Manifest, check_manifest, new_manifest
+from dsubmod.stores.manifest import Manifest, check_manifest, new_manifest
 
 
 class KernelWriter:
@@ -27,16 +29,16 @@ class KernelWriter:
         attrs: Mapping[str, Any] | None = None,
         overwrite: bool = False,
     ) -> None:
-        self.url = locations.absolute(url)
+        self.url = str(locations.absolute(url))  # plain text, as the user gets it
         self.n_items, self.n_neighbors = int(n_items), int(n_neighbors)
         self.block_rows = min(rows_per_chunk(4 * self.n_neighbors), self.n_items)
         self._attrs = dict(attrs or {})
-        self._draft = Draft(self.url, "kernel", overwrite)
+        self._draft = Draft(locations.absolute(url), "kernel", overwrite)
         self.draft_url = self._draft.url
         dtypes = {"neighbors": _index_dtype(self.n_items), "similarities": np.dtype(np.float32)}
         shape = (self.n_items, self.n_neighbors)
         self._arrays = [
-            ChunkedArray(f"{self.draft_url}/{name}", shape, dtype, self.block_rows)
+            ChunkedArray(join(self.draft_url, name), shape, dtype, self.block_rows)
             for name, dtype in dtypes.items()
         ]
 
@@ -53,7 +55,7 @@ class KernelWriter:
 
     def finish(self, **attrs: Any) -> None:
         for array in self._arrays:
-            folder = f"{array.url}/c"
+            folder = join(array.url, "c")
             written = set(storage.list_names(folder)) if storage.exists(folder) else set()
             for number in range(array.n_chunks):
                 if str(number) not in written:
@@ -70,7 +72,7 @@ def kernel_arrays(url: str, manifest: Manifest) -> list[ChunkedArray]:
     """The neighbors and the similarities of a stored kernel."""
     check_manifest(manifest, url, "kernel")
     names = ("neighbors", "similarities")
-    return [ChunkedArray.open(f"{url}/{name}", manifest["n_items"]) for name in names]
+    return [ChunkedArray.open(join(url, name), manifest["n_items"]) for name in names]
 
 
 def csr_from_neighbors(

@@ -11,10 +11,11 @@ import numpy as np
 
 from dsubmod.runtime import locks, storage
 from dsubmod.runtime.fingerprints import digest
+from dsubmod.runtime.locations import basename, join
 from dsubmod.stores.chunks import Appender, ChunkedArray, rows_per_chunk
+from dsubmod.stores.drafts import Draft, recover
 from dsubmod.stores.ground import GroundSet, Rows, as_text
 from dsubmod.stores.manifest import (
-    Draft,
     Manifest,
     check_manifest,
     find_manifest,
@@ -33,7 +34,7 @@ class StoredGround(GroundSet):
 
     def __init__(self, url: str, manifest: Manifest, name: str) -> None:
         check_manifest(manifest, url, "ground_set")
-        self.vectors = ChunkedArray.open(f"{url}/vectors", manifest["n_items"])
+        self.vectors = ChunkedArray.open(join(url, "vectors"), manifest["n_items"])
         super().__init__(name, self.vectors.shape, self.vectors.dtype)
         self.url, self.block_rows = url, self.vectors.chunk_rows
         try:
@@ -51,7 +52,7 @@ class StoredGround(GroundSet):
 
     def array(self, column: str | None) -> ChunkedArray:
         """The stored array of a column, or with None of the ids."""
-        return ChunkedArray.open(f"{self.url}/{self.members[column]}", self.n_items)
+        return ChunkedArray.open(join(self.url, self.members[column]), self.n_items)
 
     def _read(self, start: int, stop: int) -> Rows:
         return self.vectors.read(start, stop)
@@ -78,6 +79,7 @@ class GroundSetWriter:
         self._busy = threading.Lock()
         self._closed = self._committing = False
         self._superseded: list[str] = []
+        recover(url)
         if append and (find_manifest(url) or {}).get("complete"):
             self._lock = locks.FolderLock(url)
             self.manifest = find_manifest(url) or {}  # it may have changed before the lock
@@ -119,7 +121,7 @@ class GroundSetWriter:
         width = rows.shape[1]
         if not self._appenders:
             shape, dtype = (0, width), np.dtype(np.float32)
-            fresh = ChunkedArray(f"{self.url}/vectors", shape, dtype, rows_per_chunk(4 * width))
+            fresh = ChunkedArray(join(self.url, "vectors"), shape, dtype, rows_per_chunk(4 * width))
             self._appenders.append(Appender(self.old.vectors if self.old else fresh))
         self._appenders[0].add(rows)
         self.n_items, self.n_features = self.n_items + len(rows), width
@@ -139,8 +141,9 @@ class GroundSetWriter:
                 self._superseded.append(old.url)
             earlier = old.blocks() if old else missing_values(self.n_old, dtype)
             blocks = chain(earlier, blocks)
+            annotations = old.annotations if old else {}
             chunk_rows = rows_per_chunk(_TYPICAL_VALUE_BYTES)
-            array = ChunkedArray(f"{self.url}/{member}", (0,), dtype, chunk_rows)
+            array = ChunkedArray(join(self.url, member), (0,), dtype, chunk_rows, annotations)
             if column is None:
                 self.manifest["ids"] = member
             else:
@@ -165,12 +168,12 @@ class GroundSetWriter:
         if self._draft is not None:
             self._draft.publish(manifest)
             return
-        write_manifest(self.url, manifest)
+        write_manifest(self.url, manifest, keep_attributes=True)
         for url in self._superseded:
             storage.remove(url)
         if self._lock.held:  # so these can only be a killed writer's
             for url in storage.list_files(self.url):
-                if url.endswith(".partial"):
+                if storage.PARTIAL_FILE.fullmatch(basename(url)):
                     storage.remove(url)
 
 

@@ -6,11 +6,19 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from glob import escape
 from typing import Any
 
 from dsubmod.functions.by_name import PARAMETERS, check_function
-from dsubmod.runtime.locations import absolute, is_remote
+from dsubmod.runtime.locations import (
+    Url,
+    absolute,
+    hide_secrets,
+    identity,
+    is_remote,
+    is_within,
+    join,
+    path_of,
+)
 from dsubmod.stores.outputs import output_format
 from dsubmod.workflow import schema
 from dsubmod.workflow.schema import Kind, check_table
@@ -23,7 +31,7 @@ _CONCEPT_NUMBERS = re.compile(r"\d+(,\s*\d+)*")
 _CHECKED_BY_THE_FUNCTION = Kind("", lambda value: True)
 
 
-class File(str):
+class File(Url):
     """A setting that names an input file, whose contents therefore count as part of it."""
 
 
@@ -85,7 +93,10 @@ class Workflow:
 def load_workflow(source: Source) -> Workflow:
     """Read a TOML file, or take the same content as a mapping, and check every setting."""
     if isinstance(source, Mapping):
-        return _parse(_plain(source), None)
+        try:
+            return _parse(_plain(source), None)
+        except ValueError as error:
+            raise ValueError(hide_secrets(str(error))) from None
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"workflow must be a path or a dict, not {type(source).__name__}")
     path = absolute(source)
@@ -97,7 +108,7 @@ def load_workflow(source: Source) -> Workflow:
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise ValueError(f"{os.fspath(source)} is not valid TOML: {error}") from None
     except ValueError as error:
-        raise ValueError(f"{os.fspath(source)}: {error}") from None
+        raise ValueError(hide_secrets(f"{os.fspath(source)}: {error}")) from None
 
 
 def _plain(value: Any) -> Any:
@@ -133,7 +144,7 @@ def _parse(settings: dict[str, Any], path: str | None) -> Workflow:
         settings=settings,
         run_folder=run_folder,
         seed=seed,
-        inputs=[absolute(text, escape(base) if is_pattern(text) else base) for text in inputs],
+        inputs=[absolute(text, base) for text in inputs],
         ingest=settings.get("ingest"),
         kernel=settings.get("kernel"),
         selections=_parse_selections(settings.get("selection", {}), base, seed),
@@ -142,10 +153,6 @@ def _parse(settings: dict[str, Any], path: str | None) -> Workflow:
     _check_kernel_use(workflow)
     _check_destinations(workflow)
     return workflow
-
-
-def is_pattern(text: str) -> bool:
-    return any(mark in text for mark in "*?[")
 
 
 def _parse_selections(tables: Mapping[str, Any], base: str, seed: int) -> list[SelectionSpec]:
@@ -187,11 +194,11 @@ def _parse_selection(
         if key in ("initial", "exclude"):
             if value in names:
                 return Earlier(value)
-            is_file = value.lower().endswith(_SELECTION_FILES)
+            is_file = path_of(value).lower().endswith(_SELECTION_FILES)
         elif key in PARAMETERS and PARAMETERS[key].kind == "path":
             is_file = not _CONCEPT_NUMBERS.fullmatch(value)
         else:
-            is_file = value.lower().endswith(".npy")
+            is_file = path_of(value).lower().endswith(".npy")
         return File(absolute(value, base)) if is_file else value
 
     options = {"seed": seed, **{key: table[key] for key in schema.OPTIONS if key in table}}
@@ -225,7 +232,7 @@ def _check_combination(table: Mapping[str, Any]) -> None:
         if key in table and needed not in table:
             raise ValueError(f"{key} needs {needed}")
     output_format(table["output"])
-    if not table.get("report", ".html").lower().endswith(".html"):
+    if not path_of(table.get("report", ".html")).lower().endswith(".html"):
         raise ValueError(f"report must end in .html, unlike {table['report']}")
     recurring = table.get("recurring", False)
     for key in ("output", "report"):
@@ -277,8 +284,9 @@ def _check_kernel_use(workflow: Workflow) -> None:
 
 def _check_destinations(workflow: Workflow) -> None:
     """Refuse a run that would write over its inputs, or read its own files as data."""
-    written = [path for spec in workflow.selections for path in spec.destinations]
-    read = [file for spec in workflow.selections for file in spec.files.values()]
+    written = [identity(path) for spec in workflow.selections for path in spec.destinations]
+    read = [identity(file) for spec in workflow.selections for file in spec.files.values()]
+    inputs, run_folder = list(map(identity, workflow.inputs)), identity(workflow.run_folder)
     for path in written:
         if written.count(path) > 1:
             raise ValueError(f"two outputs are both {path}; give each its own name")
@@ -287,18 +295,20 @@ def _check_destinations(workflow: Workflow) -> None:
                 f"{path} is both an output and an input; to build on a selection, give its name "
                 "in place of its file, or set recurring = true"
             )
-    for path in [*written, f"{workflow.run_folder}/manifest.json"]:
-        for source in workflow.inputs:
+    for path in [*written, join(run_folder, "manifest.json")]:
+        for source in inputs:
             if _covers(source, path.replace(BATCH_FIELD, "0001")):
                 raise ValueError(f"the input {source} would include {path}; move one of them")
-    for source in [*workflow.inputs, *read]:
-        if f"{source}/".startswith(f"{workflow.run_folder}/"):
+    for source in [*inputs, *read]:
+        if is_within(source, run_folder):
             raise ValueError(f"{source} is inside run_folder; give the run a folder of its own")
 
 
 def _covers(source: str, path: str) -> bool:
-    if f"{path}/".startswith(f"{source}/"):
+    if is_within(path, source):
         return True
+    while "/" in source and source.partition("/")[0] == path.partition("/")[0]:
+        source, path = source.partition("/")[2], path.partition("/")[2]  # so that is no pattern
     if "**" in source:
         return fnmatchcase(path, source.replace("**/", "*"))
     return path.count("/") == source.count("/") and fnmatchcase(path, source)

@@ -10,12 +10,13 @@ from typing import Any
 
 from dsubmod.functions.by_name import read_values
 from dsubmod.runtime import DamagedFileError, storage
+from dsubmod.runtime.locations import basename, hide_secrets
 from dsubmod.workflow import selections
 from dsubmod.workflow.backends import check_cluster, describe_cluster
 from dsubmod.workflow.batches import batch_steps, read_history
 from dsubmod.workflow.config import File, SelectionSpec, Source, load_workflow
 from dsubmod.workflow.inputs import check_inputs, ingest_steps, kernel_steps
-from dsubmod.workflow.manifest import FORMAT_VERSION, Manifest
+from dsubmod.workflow.manifest import FORMAT_VERSION, Manifest, without_secrets
 from dsubmod.workflow.publishing import check_destination, destination
 from dsubmod.workflow.steps import Run, Step
 
@@ -56,7 +57,7 @@ def run_workflow(
         run.folder.check()
         if dry_run:
             _check_surroundings(run, own_cluster=client is None)
-            return _rehearse(run)
+            return without_secrets(_rehearse(run))
         is_first = not run.folder.names()
         if is_first:  # so that a refused first run leaves no folder behind
             _check_surroundings(run, own_cluster=client is None)
@@ -71,7 +72,7 @@ def run_workflow(
                 manifest.fail(error)
                 raise
             manifest.succeed()
-            return manifest.content
+            return without_secrets(manifest.content)
 
 
 def _perform(run: Run, manifest: Manifest) -> None:
@@ -87,7 +88,7 @@ def _perform(run: Run, manifest: Manifest) -> None:
             entry.update(step.perform())
         logger.info("%s: finished in %.1f s", step.name, entry["seconds"])
     run.folder.prune("checkpoints")
-    run.folder.prune("kernels", keep=[(run.kernel_url or "").rpartition("/")[2]])
+    run.folder.prune("kernels", keep=[basename(run.kernel_url or "")])
 
 
 @contextmanager
@@ -104,7 +105,9 @@ def _with_remedies(run: Run) -> Iterator[None]:
         raise OSError(error.errno, f"{place}{problem}; {remedy}") from error
     except ValueError as error:
         problem, _, remedy = str(error).rpartition("; ")
-        store = re.search(rf"{re.escape(run.folder.url)}/(ground|kernels)/\w+\.zarr", problem)
+        store = re.search(
+            rf"{re.escape(hide_secrets(run.folder.url))}/(ground|kernels)/\w+\.zarr", problem
+        )
         if store is None or "build it again" not in remedy:
             raise
         raise DamagedFileError(

@@ -4,6 +4,7 @@ import io
 import json
 import logging
 import os
+import re
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -20,6 +21,11 @@ logger = logging.getLogger("dsubmod.workflow")
 FORMAT_VERSION = 1
 _MARKER = "dsubmod-run"
 _FIELDS = "fields.json"
+# Stores and their drafts, checkpoints, scratch, and the folders in which outputs are drafted.
+_WORKING_FILE = re.compile(
+    r"\.?[0-9a-f]{24}\.zarr(\.partial|\.replaced)?|[a-z0-9_-]+\.[0-9a-f]{24}"
+    r"|dsubmod-scratch-[0-9a-f]{12}|tmp\w{8}"
+)
 _LOCK_PATIENCE = 1.0  # seconds; `dsubmod status` holds the lock for an instant
 
 Record = dict[str, Any]
@@ -36,7 +42,7 @@ class RunFolder:
         self.url = url
 
     def path(self, *parts: str) -> str:
-        return "/".join([self.url, *parts])
+        return locations.join(self.url, *parts)
 
     def names(self, *parts: str) -> list[str]:
         """Return what a subfolder holds, or nothing if it does not exist."""
@@ -46,12 +52,14 @@ class RunFolder:
             return []
 
     def prune(self, subfolder: str, keep: Iterable[str] = ()) -> None:
-        """Remove everything in a subfolder but `keep`."""
+        """Remove all that runs have put in a subfolder, but `keep`."""
         for name in set(self.names(subfolder)) - set(keep):
-            storage.remove(self.path(subfolder, name))
+            if _WORKING_FILE.fullmatch(name):
+                storage.remove(self.path(subfolder, name))
 
     def check(self) -> None:
         """Refuse a folder with other people's files, since a run deletes what it does not need."""
+        storage.check_place(self.url)
         if storage.exists(self.url) and not storage.is_folder(self.url):
             raise ValueError(f"run_folder: {self.url} is a file; give a folder")
         names = set(self.names()) - {"lost+found", ""}
@@ -122,7 +130,7 @@ class RunFolder:
         except Exception as error:  # zipfile and NumPy answer damage with many kinds of error
             if not replaceable:
                 raise DamagedFileError(f"{path} is damaged") from error
-            logger.warning("%s is damaged, so its step runs again", path)
+            logger.warning("%s is damaged, so its step runs again", locations.hide_secrets(path))
             return None
         raise ValueError(
             f"{path} has format version {header['version']}, and this release reads up to "

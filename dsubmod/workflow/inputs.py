@@ -7,15 +7,17 @@ from contextlib import suppress
 from typing import Any
 
 import dsubmod
-from dsubmod.runtime import fingerprints, storage
+from dsubmod.runtime import storage
+from dsubmod.runtime.locations import identity
 from dsubmod.scale.checkpoint import fingerprint
 from dsubmod.sources import open_ground_set
 from dsubmod.sources.in_place import open_array
+from dsubmod.sources.ingestion import source_stamp
 from dsubmod.sources.readers.discovery import find_files
-from dsubmod.sources.readers.members import revision
 from dsubmod.sources.readers.options import ReaderOptions
 from dsubmod.sources.readers.pieces import Remarks
 from dsubmod.stores import GroundSet
+from dsubmod.stores.drafts import recover
 from dsubmod.stores.manifest import find_manifest
 from dsubmod.workflow.config import Workflow
 from dsubmod.workflow.steps import Details, Run, Step
@@ -41,15 +43,15 @@ def ingest_steps(run: Run) -> Iterator[Step]:
     url = run.folder.path("ground", name)
     found = Remarks()
     files = find_files(workflow.inputs, "input", found)
-    stamps = {file: _stamp(file) + revision(file) for file in files}
+    stamps = {identity(file): source_stamp(file) for file in files}
     record = run.folder.read_record("ingest") or {}
     stored = _finished_store(url)
     is_current = stored is not None and stored.get("fingerprint") == record.get("fingerprint")
-    known = record["stamps"] if is_current else {}
+    known = {identity(file): s for file, s in record["stamps"].items()} if is_current else {}
 
     def perform() -> Details:
-        fresh = [file for file, stamp in stamps.items() if known.get(file) != stamp]
-        result = _update_store(url, list(stamps), fresh, {**options, "progress": run.progress})
+        fresh = [file for file in files if known.get(identity(file)) != stamps[identity(file)]]
+        result = _update_store(url, files, fresh, {**options, "progress": run.progress})
         for note in [*found.report(stacklevel=1), *result.notes]:
             logger.info("ingest: %s", note)
         run.ground = ground = open_ground_set(url, "input")
@@ -96,23 +98,25 @@ def source_checksums(ground: GroundSet) -> set[str]:
 
 def _update_store(url: str, files: list[str], fresh: list[str], options: dict[str, Any]) -> Any:
     """Make the store hold exactly `files`, reading only the `fresh` ones if the rest still hold."""
+    with suppress(ValueError):  # damaged, so it is built again
+        recover(url)
     stored = _finished_store(url)
     if stored is None:
         storage.remove(url)
         return dsubmod.ingest(files, url, **options)
     for folder, _, _ in os.walk(url):  # what a killed append left; nothing for a URL
         storage.remove_partial_files(folder)
-    held = dict.fromkeys(source["path"] for source in stored["sources"])
-    if held.keys() <= set(files):
+    held = dict.fromkeys(identity(source["path"]) for source in stored["sources"])
+    if held.keys() <= set(map(identity, files)):
         try:
             return dsubmod.ingest(fresh or files, url, append=True, **options)
         except ValueError:
             # Either a stored file has changed, or a file is bad, which the rebuild reports too.
-            if held.keys().isdisjoint(fresh):
+            if held.keys().isdisjoint(map(identity, fresh)):
                 raise
     logger.info("ingest: a file was changed or removed, so all are read again")
     arrival = {file: position for position, file in enumerate(held)}
-    in_order = sorted(files, key=lambda file: arrival.get(file, len(arrival)))
+    in_order = sorted(files, key=lambda file: arrival.get(identity(file), len(arrival)))
     return dsubmod.ingest(in_order, url, overwrite=True, **options)
 
 
@@ -121,9 +125,3 @@ def _finished_store(url: str) -> dict[str, Any] | None:
         if (manifest := find_manifest(url)) and manifest.get("complete"):
             return manifest
     return None
-
-
-def _stamp(file: str) -> str:
-    return (
-        open_ground_set(file).fingerprint() if storage.is_folder(file) else fingerprints.stamp(file)
-    )

@@ -48,7 +48,16 @@ def workflow_status(workflow: Source) -> dict[str, Any]:
         manifest["status"] = "running"
     elif in_use is False and manifest["status"] == "running":
         manifest["status"] = "died"
-    return manifest
+    return without_secrets(manifest)
+
+
+def without_secrets(value: Any) -> Any:
+    """Return a copy of JSON's values without the passwords and queries of URLs."""
+    if isinstance(value, dict):
+        return {key: without_secrets(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(without_secrets, value))
+    return locations.hide_secrets(value) if isinstance(value, str) else value
 
 
 class Manifest:
@@ -103,7 +112,9 @@ class Manifest:
         self._end("succeeded")
         previous = self._previous or {}
         same = ("status", "settings", "outputs")
-        if self._written or any(previous.get(key) != self.content[key] for key in same):
+        if self._written or any(
+            previous.get(key) != without_secrets(self.content[key]) for key in same
+        ):
             self._write()
 
     def fail(self, error: BaseException) -> None:
@@ -122,7 +133,8 @@ class Manifest:
 
     def _write(self) -> None:
         self._written = True
-        storage.write_bytes(self._folder.path(_FILE), to_json(self.content).encode(), durable=True)
+        text = to_json(without_secrets(self.content))
+        storage.write_bytes(self._folder.path(_FILE), text.encode(), durable=True)
 
 
 def _read(folder: RunFolder) -> dict[str, Any] | None:

@@ -13,11 +13,14 @@ from dsubmod.runtime import locations, storage
 from dsubmod.runtime.fingerprints import checksum, signature
 from dsubmod.scale.checkpoint import fingerprint
 from dsubmod.workflow.config import BATCH_FIELD, File, SelectionSpec
+from dsubmod.workflow.folder import Record
 from dsubmod.workflow.steps import Details, Run, Step
 
 
 def destination(template: str, batch: int | None) -> str:
-    return template if batch is None else template.replace(BATCH_FIELD, f"{batch:04}")
+    if batch is None:
+        return template
+    return locations.absolute(template.replace(BATCH_FIELD, f"{batch:04}"))
 
 
 def check_destination(run: Run, url: str) -> None:
@@ -25,7 +28,7 @@ def check_destination(run: Run, url: str) -> None:
     storage.check_writable(url, True)
     if run.overwrite or not storage.exists(url):
         return
-    record = run.folder.read_record(_record_name(run, url)) or {}
+    record = _read_record(run, url)
     if checksum(url) not in record.get("checksums", ()):
         raise ValueError(
             f"{url} exists, and is not as this workflow wrote it; "
@@ -35,7 +38,7 @@ def check_destination(run: Run, url: str) -> None:
 
 def is_published(run: Run, url: str) -> bool:
     """Return whether the workflow ever finished writing `url`."""
-    return bool((run.folder.read_record(_record_name(run, url)) or {}).get("published"))
+    return bool(_read_record(run, url).get("published"))
 
 
 def publishing_steps(
@@ -70,7 +73,7 @@ def publishing_steps(
         files.append(("report", spec.report, write_page, shown))
     for kind, template, write, settings in files:
         url, content_key = destination(template, batch), fingerprint(key, settings)
-        record = run.folder.read_record(_record_name(run, url)) or {}
+        record = _read_record(run, url)
         done = key is not None and record.get("published", False)
         if batch is None:  # a batch is handed over once: its reader may have moved or edited it
             done = done and record["key"] == content_key and checksum(url) == record["checksums"][0]
@@ -83,7 +86,7 @@ def publishing_steps(
 
 def _publish(run: Run, url: str, key: str, write: Callable[[str], None]) -> Details:
     check_destination(run, url)
-    folder, name = os.path.split(url)
+    folder, name = locations.parent(url), locations.basename(url)
     storage.remove_partial_files(folder, f"{name}.")
     drafts = None if locations.is_remote(run.folder.url) else run.folder.path("scratch")
     if drafts:
@@ -106,7 +109,15 @@ def _publish(run: Run, url: str, key: str, write: Callable[[str], None]) -> Deta
     return {"output": {"path": url, "sha256": new}}
 
 
+def _read_record(run: Run, url: str) -> Record:
+    record = run.folder.read_record(_record_name(run, url))
+    if record is None and locations.identity(url) != url:
+        # 0.1.0 named the record after the URL as it was written.
+        record = run.folder.read_record(f"output.{fingerprint(str(url))}")
+    return record or {}
+
+
 def _record_name(run: Run, url: str) -> str:
     if not locations.is_remote(url) and not locations.is_remote(run.folder.url):
         url = os.path.relpath(url, run.folder.url)  # the same after the project is moved
-    return f"output.{fingerprint(url)}"
+    return f"output.{fingerprint(locations.identity(url))}"

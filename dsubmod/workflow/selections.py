@@ -11,6 +11,7 @@ from dsubmod.functions.by_name import build_function, read_values
 from dsubmod.functions.selection import Selection
 from dsubmod.runtime import count_tasks
 from dsubmod.runtime.fingerprints import signature
+from dsubmod.runtime.locations import absolute, basename
 from dsubmod.scale.checkpoint import fingerprint
 from dsubmod.sources import resolve_items, union
 from dsubmod.sources.ids import Ids, RowNumbers, known_rows
@@ -63,7 +64,7 @@ def selection_key(run: Run, spec: SelectionSpec) -> str | None:
     if not is_ready(run, spec):
         return None
     settings = {key: content(value) for key, value in {**spec.parameters, **spec.options}.items()}
-    kernel = run.kernel_url.rpartition("/")[2] if run.kernel_url and spec.uses_kernel else None
+    kernel = basename(run.kernel_url) if run.kernel_url and spec.uses_kernel else None
     return fingerprint(
         dsubmod.__version__, run.ground, kernel, spec.function, settings, spec.named_by
     )
@@ -148,7 +149,7 @@ def summarize(record: Record) -> Details:
 
 
 def _unmarked(value: Any) -> Any:
-    return str(value) if isinstance(value, File) else value
+    return absolute(str(value)) if isinstance(value, File) else value
 
 
 def _quotas_by_label(quotas: Mapping[str, Any], groups: np.ndarray) -> dict[Any, Any]:

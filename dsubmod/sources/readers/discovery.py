@@ -42,10 +42,6 @@ def _natural_order(url: str) -> tuple[list[str | int], str]:
     return [int(p) if i % 2 else p for i, p in enumerate(re.split("([0-9]+)", url))], url
 
 
-def _relative(url: str, folder: str) -> str:
-    return path_of(url)[len(path_of(folder)) :].lstrip("/")
-
-
 def find_files(
     source: locations.PathLike | Sequence[locations.PathLike],
     name: str,
@@ -86,7 +82,7 @@ def _member(url: str, folder: str) -> Member:
     """Parquet is often given one partition at a time, so keys above `folder` count for it too."""
     file = Member(url)
     above = formats.by_name(url) == formats.PARQUET or not formats.split_name(url)[1]
-    file.keys = hive_keys(path_of(url) if above else _relative(url, folder))
+    file.keys = hive_keys(path_of(url) if above else locations.relative(url, folder))
     return file
 
 
@@ -138,10 +134,10 @@ def _matches(pattern: str, remarks: Remarks) -> list[Member]:
     folder = locations.parent(pattern)
     while locations.is_pattern(folder) and not storage.is_folder(folder):
         folder = locations.parent(folder)
-    asked = {part[:1] for part in _relative(pattern, folder).split("/")}
+    asked = {part[:1] for part in locations.relative(pattern, folder).split("/")}
 
     def is_data(url: str) -> bool:
-        *folders, file = _relative(url, folder).split("/")
+        *folders, file = locations.relative(url, folder).split("/")
         parts = folders if file[0] == "_" and formats.by_name(url) else [*folders, file]
         hidden = any(_HIDDEN.match(part) and part[0] not in asked for part in parts)
         return not hidden and not _PROSE.fullmatch(file)
@@ -164,14 +160,18 @@ def _matches(pattern: str, remarks: Remarks) -> list[Member]:
         if table is None or file in table
     ]
     files = current or plain  # else the pattern was meant for the others
-    _pass_over(folder, [_relative(url, folder) for url in set(found) - set(files)], remarks)
+    _pass_over(
+        folder, [locations.relative(url, folder) for url in set(found) - set(files)], remarks
+    )
     return files
 
 
 def _walk(folder: str) -> Iterator[tuple[str, list[str], list[str]]]:
     """Like os.walk, so that the caller may prune. Links are followed, except round in a circle."""
     if locations.is_remote(folder):
-        yield from _walk_listing(folder, [_relative(f, folder) for f in storage.list_files(folder)])
+        yield from _walk_listing(
+            folder, [locations.relative(f, folder) for f in storage.list_files(folder)]
+        )
         return
     yield from _walk_disk(folder, ())
 
@@ -212,7 +212,7 @@ def _files_in_folder(root: str, name: str, remarks: Remarks) -> list[Member]:
             remarks.add(f"{folder}: read only the {len(table):,} files that its manifest names")
             folders.clear()
         elif names & _ZARR_MARKERS:
-            arrays.append(_relative(folder, root))
+            arrays.append(locations.relative(folder, root))
             folders.clear()
         else:
             if "_spark_metadata" in names:
@@ -224,18 +224,18 @@ def _files_in_folder(root: str, name: str, remarks: Remarks) -> list[Member]:
             skipped = set(filter(_HIDDEN.match, names)).union(filter(_PROSE.fullmatch, files))
             if "dataset_info.json" in names:
                 skipped.update(filter(_DATASETS_CACHE.fullmatch, files))
-            others += [_relative(join(folder, entry), root) for entry in skipped]
+            others += [locations.relative(join(folder, entry), root) for entry in skipped]
             loose += [join(folder, file) for file in files if file not in skipped]
             folders[:] = [entry for entry in folders if entry not in skipped]
     data, suspects = _sort_out(loose, root, name, beside_tables=bool(tables))
-    others += arrays + [_relative(url, root) for url in set(loose) - {*data, *suspects}]
+    others += arrays + [locations.relative(url, root) for url in set(loose) - {*data, *suspects}]
     _pass_over(root, others, remarks)
-    _pass_over(root, [_relative(url, root) for url in suspects], remarks, like_data=True)
+    _pass_over(root, [locations.relative(url, root) for url in suspects], remarks, like_data=True)
     groups = {**tables, **{file: [file] for file in _members(data, root)}}
     found = [file for place in sorted(groups, key=_natural_order) for file in groups[place]]
     _question_links(found, remarks)
     if not found and not tables and (suspects or others or arrays):
-        shown = list_names(sorted(others + [_relative(url, root) for url in suspects]))
+        shown = list_names(sorted(others + [locations.relative(url, root) for url in suspects]))
         raise ValueError(f"{name}: the folder {root} holds no {formats.KNOWN} file, only {shown}")
     return _checked(found, root, name)
 

@@ -24,7 +24,7 @@ class Listing:
     files: frozenset[str]
 
 
-class Member(str):
+class Member(locations.Url):
     """The URL of a data file. It serves wherever a URL does, and may be given as a source again."""
 
     keys: Mapping[str, Any] = {}  # columns that have one value in the whole file
@@ -32,10 +32,6 @@ class Member(str):
     listing: Listing | None = None
     fields: Sequence[Mapping[str, Any]] | None = None  # a Delta table's present columns
     deleted: np.ndarray | None = None  # the rows that a Delta table has struck out
-
-    def __format__(self, spec: str) -> str:
-        """Messages show it as they show any other URL."""
-        return format(locations.absolute(str(self)), spec)
 
 
 def hive_keys(path: str) -> dict[str, int | str | None]:
@@ -57,9 +53,9 @@ def check_none_withdrawn(files: Iterable[object], stored: Iterable[str], store: 
     """Refuse an append if a manifest has dropped a file whose rows the store holds."""
     listings = {file.listing for file in files if isinstance(file, Member) and file.listing}
     for listing in listings:
-        inside, current = locations.join(listing.folder, ""), listing.files
+        current = set(map(locations.identity, listing.files))
         for path in stored:
-            if path.startswith(inside) and path not in current:
+            if path not in current and locations.is_within(path, listing.folder):
                 raise ValueError(
                     f"{listing.folder} has replaced or removed {locations.basename(path)} since "
                     f"it was ingested into {store}; build the store again with --overwrite"

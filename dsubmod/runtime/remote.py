@@ -1,0 +1,148 @@
+"""What `storage` needs of fsspec: file systems, their errors, and the oddities of web servers."""
+
+from __future__ import annotations
+
+import errno
+import io
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any
+
+from dsubmod.runtime import locations
+
+BUCKET_PROTOCOLS = ("s3", "gs", "abfs")
+_BLOCK_BYTES = 4 << 20
+# In a path, fsspec would take these for the start of a query, a fragment or a chain, and so reach
+# another file. Unicode's noncharacters stand in for them while it parses the URL.
+_MASKS = {"?": "\ufdd0", "#": "\ufdd1", ":": "\ufdd2"}
+_MASK = str.maketrans(_MASKS)
+_UNMASK = str.maketrans({mask: mark for mark, mask in _MASKS.items()})
+_STATUS_CODES = {401: errno.EACCES, 403: errno.EACCES, 404: errno.ENOENT, 410: errno.ENOENT}
+
+
+@contextmanager
+def access(url: str, *, cached: bool = False) -> Iterator[tuple[Any, str]]:
+    """Yield the file system of `url` and the path within it.
+
+    What goes wrong in the block becomes an OSError that shows no secret. A cache in the URL's
+    chain is used only if `cached`, as it would hide what has been written since.
+    """
+    import fsspec
+
+    parts = locations.split(url)
+    parts = parts._replace(caches=parts.caches if cached else "", path=parts.path.translate(_MASK))
+    options = {"use_listings_cache": False}
+    if locations.is_web(url) and not parts.caches and re.fullmatch(r"[!-~]+\?[!-~]+", url):
+        options["encoded"] = True  # quoting a signed URL anew can break its signature
+    with plain_errors(url):
+        fs, path = fsspec.core.url_to_fs(str(parts.url()), **options)
+        yield fs, path.translate(_UNMASK)
+
+
+@contextmanager
+def plain_errors(url: str) -> Iterator[None]:
+    """Each file system has errors of its own, and many quote the whole URL."""
+    try:
+        yield
+    except Exception as error:
+        # fsspec reports any failure to describe a file on the web as its absence.
+        disguised = isinstance(error, FileNotFoundError) and locations.is_web(url)
+        raise _plain_error((disguised and error.__cause__) or error, url) from None
+
+
+def _plain_error(error: BaseException, url: str) -> Exception:
+    reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    reason = locations.hide_secrets(reason)
+    if isinstance(error, ImportError | ValueError):
+        return ValueError(f"cannot open {url}: {reason}")
+    code = getattr(error, "errno", None)
+    if isinstance(status := getattr(error, "status", None), int):
+        code, reason = _STATUS_CODES.get(status), f"the server answers with status {status}"
+    elif isinstance(error, FileNotFoundError) or reason.startswith("550 No such"):  # as FTP has it
+        code, reason = errno.ENOENT, os.strerror(errno.ENOENT)
+    elif isinstance(error, PermissionError):
+        code = errno.EACCES
+    return OSError(code or errno.EIO, f"cannot access {url}: {reason}")
+
+
+def has_folders(fs: Any) -> bool:
+    """Whether folders must be made and removed, as on a disk, and a file can be seen half written.
+
+    Otherwise `fs` is an object store, where making a folder would make a bucket.
+    """
+    fs = getattr(fs, "fs", fs)  # what dir:// wraps
+    return not fs.async_impl and "memory" not in fs.protocol
+
+
+def open_web_file(url: str) -> IO[bytes]:
+    return io.BufferedReader(_WebFile(url), _BLOCK_BYTES)
+
+
+class _WebFile(io.RawIOBase):
+    """A seekable file on a web server, also on one that knows no ranges or sizes.
+
+    From such a server the file is downloaded as far as it is read.
+    """
+
+    def __init__(self, url: str) -> None:
+        self._url, self._position = url, 0
+        self._resources = ExitStack()
+        with access(url) as (fs, path):
+            headers = {**fs.kwargs.get("headers", {}), "Accept-Encoding": "identity"}
+            # A block size of 0 asks for a stream, and giving a size spares a request.
+            stream = fs.open(path, block_size=0, size=1, headers={**headers, "Range": "bytes=0-"})
+            self._stream = self._resources.enter_context(stream)
+        size = stream.r.headers.get("Content-Range", "").rpartition("/")[2]
+        self._size = int(size) if size.isdigit() else None
+        self._download: IO[bytes] | None = None
+        if self._size is None:
+            self._download = self._resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        else:
+            self._resources.close()
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        if whence == os.SEEK_END:
+            offset += self._available(2**63)
+        self._position = offset + (self._position if whence == os.SEEK_CUR else 0)
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        start = self._position
+        stop = self._available(start + len(buffer))
+        if stop <= start:
+            return 0
+        if self._download is None:
+            with access(self._url) as (fs, path):
+                content = fs.cat_file(path, start=start, end=stop)
+        else:
+            self._download.seek(start)
+            content = self._download.read(stop - start)
+        buffer[: len(content)] = content
+        self._position += len(content)
+        return len(content)
+
+    def readall(self) -> bytes:
+        return self.read(max(self._available(2**63) - self._position, 0)) or b""
+
+    def close(self) -> None:
+        self._resources.close()
+        super().close()
+
+    def _available(self, wanted: int) -> int:
+        """How many of the first `wanted` bytes the file has."""
+        if self._download is None:
+            return min(self._size or 0, wanted)
+        self._download.seek(0, os.SEEK_END)
+        with plain_errors(self._url):
+            while self._download.tell() < wanted and (block := self._stream.read(_BLOCK_BYTES)):
+                self._download.write(block)
+        return min(self._download.tell(), wanted)
