@@ -160,18 +160,20 @@ def _exact_rank(block: np.ndarray) -> int | None:
 def _fits_as_distances(columns: np.ndarray, rows: np.ndarray) -> bool:
     """|x - q|^2 - |x|^2 is affine in x, and 1 - cosine distance is linear in x / |x|."""
 
-    def only_converted(basis: np.ndarray, *converted: np.ndarray) -> bool:
-        targets, gram = np.hstack([columns, *converted]), basis.T @ basis
+    def fit_only_as(forms: list[np.ndarray], basis: np.ndarray, offset: np.ndarray | float) -> bool:
+        targets, gram = np.hstack([columns, *(form - offset for form in forms)]), basis.T @ basis
         gram += np.diag(1e-12 * gram.diagonal() + 1e-300)
         residuals = targets - basis @ np.linalg.solve(gram, basis.T @ targets)
-        misses = np.linalg.norm(residuals, axis=0) / np.linalg.norm(targets, axis=0).clip(1e-300)
-        as_given, *others = np.split(misses, 1 + len(converted))
-        # Similarities that are all but affine in x may fit in a converted form too.
-        return any((own < _ROUNDING * (as_given > 100 * _ROUNDING)).all() for own in others)
+        sizes = np.linalg.norm(np.hstack([columns, *forms]), axis=0).clip(1e-100)
+        as_given, *others = np.split(np.linalg.norm(residuals, axis=0) / sizes, 1 + len(forms))
+        if (as_given < 100 * _ROUNDING).any():  # similarities that are affine may fit in any form
+            return False
+        return any((misses < _ROUNDING).all() for misses in others)
 
     centred = rows - rows.mean(axis=0)
-    squares = np.sum(centred**2, axis=1, keepdims=True)
-    units = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
     affine = np.column_stack([centred, np.ones(len(rows))])
-    euclidean = only_converted(affine, columns**2 - squares, columns - squares)
-    return euclidean or only_converted(units, 1 - columns)
+    squares = np.sum(centred**2, axis=1, keepdims=True)
+    units = rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-100)
+    return fit_only_as([columns**2, columns], affine, squares) or fit_only_as(
+        [1 - columns], units, 0
+    )
