@@ -62,6 +62,7 @@ def local_client(n_workers: int, memory_limit: int | str | None = None) -> Itera
         cluster = LocalCluster(
             n_workers=n_workers,
             threads_per_worker=1,
+            worker_class=_tidy_nanny(),
             memory_limit=limit,
             host=_LOOPBACK,
             dashboard_address=None,
@@ -72,7 +73,7 @@ def local_client(n_workers: int, memory_limit: int | str | None = None) -> Itera
         return stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
 
     with dask.config.set(_KEEP_RESTARTING), ExitStack() as stack:
-        with signals_deferred(), dask.config.set(_LOCAL_SETTINGS), _environment_restored():
+        with signals_deferred(), dask.config.set(_LOCAL_SETTINGS):
             client = start(stack)
         yield client
 
@@ -166,13 +167,44 @@ def _read_address(scheduler_file: str, timeout: float) -> str:
             time.sleep(0.1)
 
 
-@contextmanager
-def _environment_restored() -> Iterator[None]:
-    """Undo Dask's export of the workers' variables, which our later children would inherit."""
-    before = dict(os.environ)
-    try:
-        yield
-    finally:
-        for variable in os.environ.keys() - before.keys():
-            del os.environ[variable]
-        os.environ.update(before)
+def _tidy_nanny() -> type:
+    """A Nanny that leaves this process's environment as it was, after a restart too.
+
+    Dask exports the workers' variables here for each start. They would reach our later children
+    and libraries, and numba refuses to compile once its number of threads has changed.
+    """
+    import asyncio
+
+    from distributed import Nanny
+
+    before: dict[str, str | None] = {}
+    spawning: set[Nanny] = set()
+
+    class TidyNanny(Nanny):
+        async def instantiate(self) -> Any:
+            if not spawning:
+                names = [*self.pre_spawn_env, "__DASK_PARENT_PID"]
+                before.update({name: os.environ.get(name) for name in names})
+            spawning.add(self)
+            started = asyncio.ensure_future(super().instantiate())
+            try:
+                while not started.done() and self.pid is None:
+                    await asyncio.wait([started], timeout=0.005)
+            except asyncio.CancelledError:
+                started.cancel()
+                raise
+            finally:
+                spawning.discard(self)
+                if not spawning:
+                    _set_environment(before)
+            return await started
+
+    return TidyNanny
+
+
+def _set_environment(values: dict[str, str | None]) -> None:
+    for name, value in values.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value

@@ -95,7 +95,7 @@ def _cancellable_pool(n_threads: int) -> Iterator[tuple[ThreadPoolExecutor, Call
         with task_scope(cancelled.is_set):
             return call()
 
-    pool = ThreadPoolExecutor(n_threads, thread_name_prefix="dsubmod")
+    pool = ThreadPoolExecutor(n_threads, "dsubmod", _single_threaded_blas.limit_this_thread)
     with _single_threaded_blas:
         interrupted = False
         try:
@@ -110,36 +110,64 @@ def _cancellable_pool(n_threads: int) -> Iterator[tuple[ThreadPoolExecutor, Call
 
 
 @lru_cache(maxsize=1)
-def _thread_pools(n_modules: int) -> Any:
-    """Finding the libraries takes milliseconds, so it is repeated only after an import."""
+def _blas_libraries(n_modules: int) -> tuple[Any, list[Any]]:
+    """A controller of those whose limit is process-wide, and those that have one per thread.
+
+    Finding them takes milliseconds, so it is repeated only after an import.
+    """
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    blas = ThreadpoolController().select(user_api="blas")
+    per_thread = [
+        library
+        for library in blas.lib_controllers
+        if library.internal_api == "mkl"
+        or (library.internal_api == "openblas" and library.threading_layer == "openmp")
+    ]
+    shared = [library.filepath for library in blas.lib_controllers if library not in per_thread]
+    return blas.select(filepath=shared), per_thread
 
 
 class _SingleThreadedBlas:
     """Keeps BLAS at one thread while any pool runs.
 
-    Tasks fill the cores themselves, and so round as they do on a single-threaded worker. The limit
-    is process-wide, hence the count of users.
+    Tasks fill the cores themselves, and so round as they do on a single-threaded worker. The usual
+    limit is process-wide, hence the count of users; the last to leave may be another thread.
     """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._n_users = 0
-        self._limits: Any = None
+        self._shared: Any = None
+        self._per_thread: list[Any] = []
+        self._before: list[tuple[Any, int]] = []
 
     def __enter__(self) -> None:
         with self._lock:
             if self._n_users == 0:
-                self._limits = _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
+                self._shared, self._per_thread = _blas_libraries(len(sys.modules))
+                self._before = [(lib, lib.num_threads) for lib in self._shared.lib_controllers]
+                self._set([(library, 1) for library, _ in self._before])
             self._n_users += 1
 
     def __exit__(self, *exc_info: object) -> None:
         with self._lock:
             self._n_users -= 1
             if self._n_users == 0:
-                self._limits.restore_original_limits()
+                # A limit that the program has set meanwhile stands.
+                self._set([(lib, count) for lib, count in self._before if lib.num_threads == 1])
+
+    def limit_this_thread(self) -> None:
+        for library in self._per_thread:
+            library.set_num_threads(1)
+
+    def _set(self, counts: list[tuple[Any, int]]) -> None:
+        for library, count in counts:
+            library.set_num_threads(count)
+        # threadpoolctl ignores all threads but the one that set OpenBLAS's limit, until that one
+        # leaves a `with` block.
+        with self._shared.limit(limits=None):
+            pass
 
 
 _single_threaded_blas = _SingleThreadedBlas()
