@@ -45,12 +45,18 @@ def active_client() -> Any:
     return None
 
 
+def worker_timeout() -> float:
+    """Return how many seconds a job waits while its cluster has no worker."""
+    import dask.config
+    from dask.utils import parse_timedelta
+
+    return float(parse_timedelta(dask.config.get("dsubmod.worker-timeout", DEFAULT_WORKER_TIMEOUT)))
+
+
 class Cluster:
     """One job's use of a client."""
 
     def __init__(self, client: Any) -> None:
-        import dask.config
-        from dask.utils import parse_timedelta
         from distributed import Client
 
         if not isinstance(client, Client):
@@ -63,9 +69,7 @@ class Cluster:
             raise ValueError(f"client is {state}; pass a running, blocking Client")
         self.client: Any = client
         self._shared: list[Any] = []
-        self._worker_timeout = float(
-            parse_timedelta(dask.config.get("dsubmod.worker-timeout", DEFAULT_WORKER_TIMEOUT))
-        )
+        self._worker_timeout = worker_timeout()
 
     @property
     def on_this_machine(self) -> bool:
