@@ -61,8 +61,14 @@ def _distances(name: str, left: Rows, right: Rows) -> np.ndarray:
     blocks = []
     for start in range(0, right.shape[0], step):
         heartbeat()
-        blocks.append(cdist(left, dense(right[start : start + step]), FURTHER_METRICS[name]))
-    return np.nan_to_num(np.hstack(blocks), nan=1.0)
+        others = dense(right[start : start + step])
+        block = cdist(left, others, FURTHER_METRICS[name])
+        # Where SciPy's formula divides by 0, the values are pynndescent's.
+        if name == "correlation":
+            flat, other_flat = np.ptp(left, axis=1)[:, None] == 0, np.ptp(others, axis=1) == 0
+            block = np.where(flat | other_flat, flat != other_flat, block)
+        blocks.append(np.nan_to_num(block, nan=0.0, posinf=0.0))
+    return np.hstack(blocks)
 
 
 def _on_the_sphere(units: Rows) -> Rows:
