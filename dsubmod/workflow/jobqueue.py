@@ -117,7 +117,7 @@ class _JobWatch:
         asked_at = time.monotonic()
         if not self._awaited() or asked_at < self._next_look:
             return
-        self._pause = min(2 * self._pause, _LAST_LOOK_SECONDS, self._patience)
+        self._pause = min(2 * self._pause, _LAST_LOOK_SECONDS, self._patience / 4)
         self._next_look = asked_at + self._pause
         listing = await asyncio.to_thread(_list_jobs, self._kind)
         self._can_list |= listing is not None
