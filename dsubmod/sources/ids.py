@@ -150,8 +150,8 @@ def warn_if_reordered(name: str, index: Any, ground: GroundSet | None) -> None:
     if ground.has_ids:
         orders.append(ground.ids(np.arange(ground.n_items)))
     labels = _keys(np.asarray(index))
-    orders = [_keys(order) for order in orders]
-    if labels not in orders and set(labels) in map(set, orders):
+    known = [_keys(order) for order in orders]
+    if labels not in known and set(labels) in map(set, known):
         warn_user(
             f"{name} is matched to the items by position, but its index has them in another order "
             "than the data; to match by label pass values.loc[ids], with the data's index or ids, "
