@@ -10,6 +10,7 @@ class DenseFacility(Objective):
         cap: ndarray | None,
         weights: ndarray | None,
         rough: bool = False,
+        places: ndarray | None = None,
     ) -> None: ...
 
 class SparseFacility(Objective):

@@ -77,21 +77,28 @@ cdef class OpenEntries:
 
 
 cdef class DenseFacility(Objective):
-    """columns[j, i] says how well candidate j represents item i. `rough` sums in float32."""
+    """columns[j, i] says how well candidate j represents item i. `rough` sums in float32.
+
+    With `places`, candidate j has columns[places[j]], so that several can share one.
+    """
 
     cdef const float[:, ::1] columns
     cdef const float[::1] floor, cap, weights
+    cdef const int64_t[::1] places
     cdef float[::1] cover
     cdef bint rough
     cdef OpenEntries open_entries
     cdef Py_ssize_t n_picks
 
-    def __init__(self, const float[:, ::1] columns, floor, cap, weights, bint rough=False):
+    def __init__(self, const float[:, ::1] columns, floor, cap, weights, bint rough=False,
+                 places=None):
         for per_item in (floor, cap, weights):
             if per_item is not None and len(per_item) != columns.shape[1]:
                 raise ValueError("floor, cap and weights need one entry per represented item")
         self.columns, self.floor, self.cap, self.weights = columns, floor, cap, weights
-        self.n_items, self.cover = columns.shape[0], np.array(floor)
+        every = np.arange(columns.shape[0], dtype=np.int64)
+        self.places = every if places is None else every[places]
+        self.n_items, self.cover = self.places.shape[0], np.array(floor)
         self.rough = rough and cap is None
         self.parallel_gains = columns.shape[1] >= 2048
         if not rough and cap is None and columns.shape[1] >= 1024:
@@ -113,7 +120,7 @@ cdef class DenseFacility(Objective):
             cap = &self.cap[0]
         if self.weights is not None:
             weights = &self.weights[0]
-        cdef const float *column = &self.columns[item, 0]
+        cdef const float *column = &self.columns[self.places[item], 0]
         cdef const float *cover = &self.cover[0]
         if self.rough:
             return loops.rough_cover_gain(column, cover, weights, self.cover.shape[0])
@@ -129,11 +136,16 @@ cdef class DenseFacility(Objective):
 
     cdef int insert(self, Py_ssize_t item) except -1 nogil:
         # A cover above the cap leaves no gain, just as one at the cap does.
-        cdef Py_ssize_t i
+        cdef Py_ssize_t i, place = self.places[item]
         for i in range(self.cover.shape[0]):
-            self.cover[i] = max(self.cover[i], self.columns[item, i])
+            self.cover[i] = max(self.cover[i], self.columns[place, i])
         self.n_picks += 1
         return 0
+
+    def improve(self, picks, held, kinds, n_passes, callback=None, bonuses=None, costs=None,
+                slack=0):
+        swaps = DenseSwaps(self, picks, held, kinds)
+        return swaps.run(n_passes, Pulse(callback), bonuses, costs, slack)
 
 
 cdef packed struct Edge:
@@ -144,13 +156,6 @@ cdef packed struct Edge:
 cdef packed struct Cover:
     float best
     float weight
-
-
-cdef packed struct Ranking:
-    float best
-    float second  # what the item falls back to without its owner
-    float weight
-    int32_t owner  # the pick that gives `best`, or -1
 
 
 cdef class SparseFacility(Objective):
@@ -232,13 +237,10 @@ cdef class SparseFacility(Objective):
     def drop_hopes(self):
         self.floor = self.true_floor
 
-    def improve(self, picks, held, kinds, n_passes, callback=None):
-        """Swap picks for candidates of the same kind while that raises the value.
-
-        `held` items count as chosen and stay; a negative kind bars a candidate. Changes `picks`
-        in place and returns the number of swaps.
-        """
-        return Swaps(self, picks, held, kinds).run(n_passes, Pulse(callback))
+    def improve(self, picks, held, kinds, n_passes, callback=None, bonuses=None, costs=None,
+                slack=0):
+        swaps = SparseSwaps(self, picks, held, kinds)
+        return swaps.run(n_passes, Pulse(callback), bonuses, costs, slack)
 
 
 cdef extern from *:
@@ -254,153 +256,4 @@ cdef extern from *:
     float larger(float, float) nogil
 
 
-cdef class Swaps:
-    """Local search that prices all swaps for one candidate in a single walk over its edges.
-
-    Swapping c in for p changes the value by gain(c) - loss(p) + rebate(c, p), where loss(p) is
-    what p's items lose by falling to their second best, and the rebate is what c gives back.
-    """
-
-    cdef SparseFacility f
-    cdef int64_t[::1] picks
-    cdef const int32_t[::1] kinds
-    cdef int32_t[::1] places  # per candidate: its place in picks, or -1
-    cdef uint8_t[::1] chosen
-    cdef Ranking[::1] rankings
-    cdef double[::1] losses, rebates  # by place; the spare last entry takes owner -1
-    cdef int32_t[::1] touched
-    cdef int32_t cursor
-    cdef Edge[::1] close
-
-    def __init__(self, SparseFacility f, int64_t[::1] picks, held, const int32_t[::1] kinds):
-        cdef Py_ssize_t i, p, e
-        self.f, self.picks, self.kinds = f, picks, kinds
-        places, chosen = np.full(f.n_items, -1, np.int32), np.zeros(f.n_items, np.uint8)
-        places[picks] = np.arange(len(picks))
-        chosen[picks] = chosen[held] = 1
-        self.places, self.chosen = places, chosen
-        self.losses, self.rebates = np.zeros(len(picks) + 1), np.zeros(len(picks) + 1)
-        longest = np.diff(f.starts).max(initial=0) + 1
-        self.touched = np.empty(longest, np.int32)
-        self.close = np.empty(longest, [("item", np.int32), ("similarity", np.float32)])
-        self.rankings = np.empty(f.cover.shape[0], [
-            ("best", np.float32), ("second", np.float32), ("weight", np.float32),
-            ("owner", np.int32)])
-        with nogil:
-            for i in range(self.rankings.shape[0]):
-                self.rankings[i] = Ranking(f.floor[i], f.floor[i], f.cover[i].weight, -1)
-            for p in range(f.n_items):
-                if self.chosen[p]:
-                    for e in range(f.starts[p], f.starts[p + 1]):
-                        self.offer(f.edges[e].item, f.edges[e].similarity, self.places[p])
-
-    cdef inline void book(self, Ranking *ranking, double sign) noexcept nogil:
-        if ranking.owner >= 0:
-            self.losses[ranking.owner] += (
-                sign * ranking.weight * (<double>ranking.best - ranking.second))
-
-    cdef inline void offer(self, Py_ssize_t item, float similarity, int32_t place) noexcept nogil:
-        cdef Ranking *ranking = &self.rankings[item]
-        if similarity > ranking.second:
-            self.book(ranking, -1)
-            if similarity > ranking.best:
-                ranking.second, ranking.best, ranking.owner = ranking.best, similarity, place
-            else:
-                ranking.second = similarity
-            self.book(ranking, 1)
-
-    cdef void swap(self, int32_t place, Py_ssize_t candidate) noexcept nogil:
-        cdef Py_ssize_t old = self.picks[place], e, r, item, other
-        cdef Ranking *ranking
-        self.chosen[old], self.places[old] = 0, -1
-        for e in range(self.f.starts[old], self.f.starts[old + 1]):
-            item = self.f.edges[e].item
-            ranking = &self.rankings[item]
-            if self.f.edges[e].similarity >= ranking.second:
-                self.book(ranking, -1)
-                ranking[0] = Ranking(self.f.floor[item], self.f.floor[item], ranking.weight, -1)
-                for r in range(self.f.row_starts[item], self.f.row_starts[item + 1]):
-                    other = self.f.row_candidates[r]
-                    if self.chosen[other]:
-                        self.offer(item, self.f.row_similarities[r], self.places[other])
-        self.picks[place], self.chosen[candidate], self.places[candidate] = candidate, 1, place
-        for e in range(self.f.starts[candidate], self.f.starts[candidate + 1]):
-            self.offer(self.f.edges[e].item, self.f.edges[e].similarity, place)
-
-    cdef int32_t best_swap(self, Py_ssize_t candidate, int32_t cheapest) noexcept nogil:
-        """The place whose pick `candidate` should replace, or -1. `cheapest` may be far away."""
-        cdef Py_ssize_t e, n_close = 0, n_touched = 1, spare = self.picks.shape[0]
-        cdef double gain = 0, change, best_change
-        cdef float raised
-        cdef int32_t place, best = -1
-        cdef Ranking ranking
-        cdef Edge edge
-        for e in range(self.f.starts[candidate], self.f.starts[candidate + 1]):
-            edge = self.f.edges[e]
-            self.close[n_close] = edge
-            n_close += edge.similarity > self.rankings[edge.item].second
-        self.touched[0] = cheapest
-        for e in range(n_close):
-            edge = self.close[e]
-            ranking = self.rankings[edge.item]
-            raised = larger(edge.similarity, ranking.best)
-            gain += ranking.weight * (<double>raised - ranking.best)
-            place = ranking.owner if ranking.owner >= 0 else spare
-            self.touched[n_touched] = place
-            n_touched += self.rebates[place] == 0
-            self.rebates[place] += ranking.weight * (
-                <double>edge.similarity + ranking.best - raised - ranking.second)
-        best_change = 1e-6 * gain + 1e-12  # above the drift of the running losses
-        for e in range(n_touched):
-            place = self.touched[e]
-            if place != spare and self.kinds[self.picks[place]] == self.kinds[candidate]:
-                change = gain - self.losses[place] + self.rebates[place]
-                if change > best_change:
-                    best, best_change = place, change
-            self.rebates[place] = 0
-        return best
-
-    cdef int32_t find_cheapest(self) noexcept nogil:
-        """Among the next few thousand picks: looking at all would take most of the time."""
-        cdef int32_t cheapest = 0
-        cdef double least = INFINITY
-        for _ in range(min(self.picks.shape[0], 8192)):
-            self.cursor = self.cursor + 1 if self.cursor + 1 < self.picks.shape[0] else 0
-            if self.losses[self.cursor] < least:
-                cheapest, least = self.cursor, self.losses[self.cursor]
-        return cheapest
-
-    cdef inline void expect(self, Py_ssize_t candidate) noexcept nogil:
-        prefetch(&self.f.starts[candidate])
-        prefetch(&self.chosen[candidate])
-        prefetch(&self.kinds[candidate])
-
-    def nearby_order(self):
-        """The candidates with edges, ordered so that successive ones touch the same items."""
-        starts = np.asarray(self.f.starts)[:self.f.n_items + 1]
-        linked = np.flatnonzero(np.diff(starts))
-        middles = np.asarray(self.f.edges)["item"][(starts[linked] + starts[linked + 1]) // 2]
-        return linked[np.argsort(middles, kind="stable")]
-
-    def run(self, Py_ssize_t n_passes, Pulse pulse):
-        cdef Py_ssize_t at, candidate, n_swaps = 0, before = -1
-        cdef int64_t[::1] order = self.nearby_order()
-        cdef int32_t place, cheapest
-        with nogil:
-            while n_passes > 0 and n_swaps > before:
-                n_passes, before, cheapest = n_passes - 1, n_swaps, self.find_cheapest()
-                for at in range(order.shape[0]):
-                    if at % 64 == 0:
-                        pulse.beat(0)
-                    candidate = order[at]
-                    self.expect(order[min(at + 12, order.shape[0] - 1)])
-                    self.f.expect(order[min(at + 4, order.shape[0] - 1)])
-                    if self.chosen[candidate] or self.kinds[candidate] < 0:
-                        continue
-                    place = self.best_swap(candidate, cheapest)
-                    if place >= 0:
-                        self.swap(place, candidate)
-                        n_swaps += 1
-                        if place == cheapest:
-                            cheapest = self.find_cheapest()
-        return n_swaps
+include "swaps.pxi"

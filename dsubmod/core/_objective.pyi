@@ -22,6 +22,9 @@ class Objective:
         kinds: ndarray,
         n_passes: int,
         callback: Callable[[int], object] | None = None,
+        bonuses: ndarray | None = None,
+        costs: ndarray | None = None,
+        slack: float = 0,
         /,
     ) -> int: ...
 

@@ -91,8 +91,14 @@ cdef class Objective:
     def drop_hopes(self):
         """Stop crediting items with cover that they are only expected to get. Reset afterwards."""
 
-    def improve(self, _picks, _held, _kinds, _n_passes, _callback=None):
-        """Swap picks for better items, in place, if this objective has a fast way to."""
+    def improve(self, _picks, _held, _kinds, _n_passes, _callback=None, _bonuses=None, _costs=None,
+                _slack=0):
+        """Swap picks for better items, if this objective has a fast way to; return how many.
+
+        Changes `picks` in place. `held` items count as chosen and stay. An item replaces only one
+        of its kind, and a negative kind bars it. `bonuses` add a score per item to the objective.
+        With `costs`, the picks may become dearer by `slack` in all. Reset afterwards.
+        """
         return 0
 
 
@@ -168,6 +174,31 @@ cdef class WeightedSum(Composite):
             (<Objective>self.parts[p]).insert(item)
         return 0
 
+    def improve(self, picks, held, kinds, n_passes, callback=None, bonuses=None, costs=None,
+                slack=0):
+        """Each part in turn swaps for itself and the scores; that stands if the sum gains by it."""
+        scores, others = np.zeros(self.n_items) if bonuses is None else np.array(bonuses), []
+        for weight, part in zip(self.weights, self.owned):
+            if isinstance(part, Modular):
+                scores += weight * np.asarray((<Modular>part).scores)
+            else:
+                others.append((weight, part))
+
+        def worth(items):
+            self.start_from(np.concatenate([held, items]))
+            return self.value + (0 if bonuses is None else bonuses[items].sum())
+
+        n_swaps = 0
+        for weight, part in others:
+            tried = np.array(picks)
+            count = weight > 0 and part.improve(tried, held, kinds, n_passes, callback,
+                                                scores / weight, costs, slack)
+            if count and (len(others) == 1 or worth(tried) > worth(picks)):
+                if costs is not None:
+                    slack = max(slack - (costs[tried].sum() - costs[picks].sum()), 0)
+                picks[:], n_swaps = tried, n_swaps + count
+        return n_swaps
+
 
 cdef class Blocks(Composite):
     """The sum of independent objectives: item i is item places[i] of part labels[i]."""
@@ -219,6 +250,14 @@ cdef class Conditioned(Objective):
 
     cdef int insert(self, Py_ssize_t item) except -1 nogil:
         return 0 if self.is_given[item] else self.inner.insert(item)
+
+    def drop_hopes(self):
+        self.inner.drop_hopes()
+
+    def improve(self, picks, held, kinds, *options):
+        if np.asarray(self.is_given)[picks].any():
+            return 0
+        return self.inner.improve(picks, np.union1d(held, self.given), kinds, *options)
 
 
 cdef class Interpreted(Objective):
