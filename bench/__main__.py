@@ -45,7 +45,7 @@ def _build_parser() -> argparse.ArgumentParser:
         prog="python -m bench",
         description=__doc__,
         epilog=f"suites:\n{suites}\n\nData is cached in $DSUBMOD_BENCH_CACHE, "
-        "by default ~/.cache/dsubmod-bench.",
+        "by default ~/.cache/dsubmod-bench.\nThe sweep of quality runs as python -m bench.sweep.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
