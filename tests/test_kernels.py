@@ -86,6 +86,8 @@ def test_against_brute_force(build, method, metric):
     kernel = build(X, 10, method, metric)
     recall = recall_of(kernel, X, metric, 10)
     assert recall == 1 if method.startswith("exact") else recall >= 0.94
+    # The reported recall is a mean over 128 probes. One probe's varies by up to 0.1, as its misses
+    # come together, so the standard error is up to 0.009 and this is about three of them.
     assert kernel.recall == pytest.approx(recall, abs=0.025)
     assert kernel.method == method.split()[0]
 

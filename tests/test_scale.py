@@ -46,6 +46,8 @@ def test_gains_and_value_are_in_the_functions_units(reference):
     assert not reference.exact
     assert set(reference.timings) == {"partition", "nominate", "link", "merge", "measure"}
     assert reference.value == pytest.approx(numpy_value(reference.indices), rel=0.002)
+    # The first gains come from 4,096 sampled items: a standard error of 0.4% at one pick. On top
+    # of three of those, all gains are scaled by one factor, which suits the whole and not a prefix.
     for count in (1, 5, 40, 150):
         estimate = reference.gains[:count].sum()
         assert estimate == pytest.approx(numpy_value(reference.indices[:count]), rel=0.015)
@@ -197,9 +199,9 @@ def test_a_plain_script_needs_no_main_guard_and_shows_every_phase():
     script = (
         "import numpy as np, dsubmod as ds\n"
         "rows = np.random.default_rng(0).normal(size=(30_000, 8))\n"
-        "print(len(ds.select(rows, 100, progress=True)))"
+        "print(len(ds.select(rows, 1000, progress=True)))"
     )
     done = subprocess.run([sys.executable, "-"], input=script, text=True, capture_output=True)
-    assert done.stdout == "100\n"
+    assert done.stdout == "1000\n"
     for phase in ("partition", "nominate", "link", "merge", "measure"):
         assert phase in done.stderr

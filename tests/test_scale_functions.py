@@ -30,6 +30,14 @@ class Spread(ds.SetFunction):
         return float(np.sqrt(FEATURES[items, :4].sum(axis=0)).sum())
 
 
+@pytest.fixture(autouse=True)
+def as_if_large(monkeypatch):
+    """Without the floor of work these jobs get a large one's plan. The sweep covers the floor."""
+    monkeypatch.setattr(planning, "FLOOR_PAIRS", 0)
+
+
+pytestmark = pytest.mark.filterwarnings("error:these picks are no better")
+
 FUNCTIONS = {
     "facility": lambda: ds.FacilityLocation(X),
     "facility euclidean": lambda: ds.FacilityLocation(X + 100, metric="euclidean"),
@@ -221,10 +229,13 @@ def test_random_parts_nominate_the_whole_budget_and_the_best_one_can_win(monkeyp
 
 
 def test_coverage_that_is_all_but_saturated():
-    """Greedy's last picks are luck here, so the value is compared and not the share."""
+    """Random picks saturate every item here, and exact greedy's fall just short of that."""
     function = ds.SaturatedCoverage(X, alpha=0.008)
-    picks, exact = both(function, 80)
-    assert function.evaluate(picks.indices) > 0.998 * exact.value
+    with pytest.warns(UserWarning, match="no better than random.*saturated"):
+        picks, exact = both(function, 80)
+    assert score(function, picks, exact) == pytest.approx(1, abs=0.15)
+    # Half way, the function still tells good picks from random ones.
+    assert score(function, *both(function, 40)) > 0.95
 
 
 def test_tight_blobs_are_all_found():
@@ -236,7 +247,8 @@ def test_tight_blobs_are_all_found():
 
 
 def test_one_row_repeated():
-    assert len(set(ds.select(np.ones((40_000, 4)), 300).indices)) == 300
+    with pytest.warns(UserWarning, match="gains all tie"):
+        assert len(set(ds.select(np.ones((40_000, 4)), 300).indices)) == 300
 
 
 CLUSTERED = {
@@ -288,6 +300,31 @@ def test_clustered_on_a_cluster_equals_maximize(name, client):
     assert_same(picks, function.maximize(300))
 
 
+@pytest.mark.parametrize("on_workers", [False, True])
+@pytest.mark.parametrize("options", [{}, {"costs": 1 + 1e-9 * COSTS}])
+def test_scores_and_costs_that_float32_would_round(options, on_workers, client):
+    unix_times = 1.7e9 + 3600 * COSTS
+    function = CLUSTERED["facility"]() + ds.Modular(unix_times)
+    picks = ds.select(
+        function, 50, strategy="partitioned", client=client if on_workers else None, **options
+    )
+    assert_same(picks, function.maximize(50, **options))
+
+
+@pytest.mark.parametrize("unit", [1e-300, 1e-9])
+def test_random_parts_see_scores_whole(unit):
+    scores = (unit > 1e-100) + unit * COSTS
+    picks = ds.select(ds.Modular(scores), 50, strategy="partitioned")
+    assert picks.gains.tolist() == sorted(scores)[:-51:-1]
+
+
+def test_a_factor_or_a_term_of_zeros_changes_no_pick():
+    function = FUNCTIONS["facility"]()
+    plain = ds.select(function, 200, strategy="partitioned").indices
+    for same in (1.0 * function, 4 * function + ds.Modular(np.zeros(N))):
+        assert ds.select(same, 200, strategy="partitioned").indices.tolist() == plain.tolist()
+
+
 def test_many_clusters_are_tight_and_survive_copies():
     labels = ds.Clustered(ds.FacilityLocation(X, metric="euclidean"), n_clusters=600).labels
     assert 590 <= labels.max() + 1 <= 600
@@ -305,7 +342,11 @@ def test_cluster_too_big_for_a_kernel_is_not_exact():
     picks = ds.select(function, 60)
     check_result(function, picks)
     assert len(picks) == 60
-    assert picks.value > max(function.evaluate(rng.choice(12 * N, 60)) for _ in range(5))
+    thinned = np.arange(0, 12 * N, 23)
+    greedy = ds.Clustered(ds.FacilityLocation(data[thinned]), labels[thinned]).maximize(60)
+    random = np.mean([function.evaluate(rng.choice(12 * N, 60)) for _ in range(3)])
+    best = function.evaluate(thinned[greedy.indices])
+    assert (function.evaluate(picks.indices) - random) / (best - random) > 0.98
 
 
 @pytest.mark.parametrize(

@@ -174,7 +174,8 @@ def test_a_worker_killed_in_each_phase(tmp_path):
 
             sys.addaudithook(watch)
 
-    calm, disturbed = (project(tmp_path / name, PARTITIONED, 6000) for name in "ab")
+    linked = PARTITIONED.replace("budget = 30", "budget = 600")  # fewer picks need no link
+    calm, disturbed = (project(tmp_path / name, linked, 6000) for name in "ab")
     dsubmod.run_workflow(calm)
     # However soon Dask would give up a lost worker, ours are restarted.
     impatient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1ms"})

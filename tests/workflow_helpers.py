@@ -16,7 +16,7 @@ WORKFLOWS = Path(__file__).resolve().parent.parent / "workflows"
 SCRIPTS = sysconfig.get_path("scripts")
 DSUBMOD = [sys.executable, "-m", "dsubmod"]
 
-# Small, but planned like a large job: every phase runs as tasks.
+# Small, but run in parts, as tasks.
 PARTITIONED = """
 input = "data.npy"
 [selection.main]

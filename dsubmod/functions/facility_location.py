@@ -127,9 +127,9 @@ class FacilityLocation(KernelFunction):
 
 
 def facility_objective(link: Link, n_candidates: int) -> core.Objective:
-    kernel, (floor, cap, weights), rough, hopes = link
+    kernel, (floor, cap, weights), rough, hopes, places = link
     if isinstance(kernel, np.ndarray):
-        return core.DenseFacility(kernel, floor, cap, weights, rough)
+        return core.DenseFacility(kernel, floor, cap, weights, rough, places)
     similarities = kernel.similarities
     if cap is not None:
         similarities = np.minimum(similarities, np.repeat(cap, np.diff(kernel.indptr)))

@@ -58,6 +58,7 @@ class Link(NamedTuple):
     terms: Terms
     rough: bool = False  # the function is approximated anyway, so gains need not tie exactly
     hopes: np.ndarray | None = None  # the cover that items may expect from beyond a sparse link
+    places: np.ndarray | None = None  # each candidate's row of a dense kernel, if some share one
 
 
 class Coverage(Protocol):

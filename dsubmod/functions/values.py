@@ -11,6 +11,8 @@ from dsubmod.sources import open_ground_set
 from dsubmod.sources.ids import series_index, warn_if_reordered
 from dsubmod.stores import GroundSet
 
+_DIGIT_SHIFTS = np.array([0, 22, 44], np.uint64)
+
 
 def per_item(name: str, values: Any, ground: GroundSet | None, count: int | None) -> np.ndarray:
     """`values`, or the column that it names, as a 1-D array of `count` entries."""
@@ -96,6 +98,18 @@ def is_empty(vectors: Any) -> bool:
     return tuple(getattr(vectors, "shape", ()))[:1] == (0,)
 
 
+def to_digits(values: np.ndarray) -> np.ndarray:
+    """Each float64's bits as three whole numbers, which a ground set's float32 holds exactly."""
+    bits = np.ascontiguousarray(values, np.float64).view(np.uint64)
+    return (bits[:, None] >> _DIGIT_SHIFTS & np.uint64((1 << 22) - 1)).astype(np.float32)
+
+
+def from_digits(digits: np.ndarray) -> np.ndarray:
+    """The inverse of `to_digits`."""
+    low, middle, high = (digits.astype(np.uint64) << _DIGIT_SHIFTS).T
+    return (low | middle | high).view(np.float64)
+
+
 def as_input(name: str, values: np.ndarray) -> GroundSet:
-    """A one-column ground set, which can be partitioned along with the data."""
-    return open_ground_set(values.reshape(-1, 1), name)
+    """A value or its digits per item, as a ground set that is partitioned along with the data."""
+    return open_ground_set(values[:, None] if values.ndim == 1 else values, name)

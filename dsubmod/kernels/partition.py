@@ -159,6 +159,11 @@ def block_spans(sources: Sources, task_memory: int) -> list[tuple[int, int]]:
     return [(start, min(start + step, lead.n_items)) for start in range(0, lead.n_items, step)]
 
 
+def block_bytes(sources: Sources, spans: Sequence[tuple[int, int]]) -> int:
+    """The memory of a task that holds one of the `spans`: as read, converted and reordered."""
+    return 3 * spans[0][1] * row_bytes(sources)
+
+
 def read_block(sources: Sources, start: int, stop: int) -> Part:
     heartbeat()
     rows = {slot: source.read(start, stop) for slot, source in sources.items()}
@@ -323,7 +328,9 @@ def regroup(
         (store, piece, sources, *span, router, n_groups)
         for piece, span in zip(names, spans, strict=True)
     ]
-    results = runner.map("partition", _regroup_block, tasks, name=name)
+    results = runner.map(
+        "partition", _regroup_block, tasks, name=name, n_bytes=block_bytes(sources, spans)
+    )
     starts = [result["starts"].tolist() for result in results]
     return [
         tuple(

@@ -11,7 +11,7 @@ from dsubmod.runtime.arrayfile import Arrays
 from dsubmod.runtime.clients import connect, local_client
 from dsubmod.runtime.errors import ClusterError, DamagedFileError
 from dsubmod.runtime.progress import progress_bar
-from dsubmod.runtime.resources import available_memory, cpu_count, format_bytes
+from dsubmod.runtime.resources import available_memory, cpu_count, format_bytes, total_memory
 from dsubmod.runtime.resume import count_tasks
 from dsubmod.runtime.runner import Runner
 from dsubmod.runtime.scratch import Scratch
@@ -32,5 +32,6 @@ __all__ = [
     "in_threads",
     "local_client",
     "progress_bar",
+    "total_memory",
     "usable_threads",
 ]

@@ -92,7 +92,7 @@ class Cluster:
             memory = dask_worker.memory_manager.memory_limit
             if not memory:
                 cores = max(psutil.cpu_count() or 1, dask_worker.state.nthreads)
-                memory = psutil.virtual_memory().available * dask_worker.state.nthreads // cores
+                memory = psutil.virtual_memory().total * dask_worker.state.nthreads // cores
             return version, dask_worker.state.nthreads, memory
 
         replies = self._ask_workers(describe)

@@ -18,20 +18,32 @@ def format_bytes(n: float) -> str:
     return f"{n:,.1f} PB"
 
 
+def total_memory() -> int:
+    """Return the bytes that this process could have if nothing else ran. Plans rest on this."""
+    import psutil
+
+    return min([psutil.virtual_memory().total, *(limit for _, limit in _memory_limits())])
+
+
 def available_memory() -> int:
     """Return the bytes that this process can still allocate."""
     import psutil
 
     available = psutil.virtual_memory().available
+    for folder, limit in _memory_limits():
+        # The group's own usage figure includes page cache, which is given back on demand.
+        words = _words(folder / "memory.stat")
+        stat = dict(zip(words[::2], words[1::2], strict=False))
+        used = int(stat.get("anon") or stat.get("total_rss") or 0)
+        available = min(available, max(limit - used, 0))
+    return int(available)
+
+
+def _memory_limits() -> Iterator[tuple[Path, int]]:
     for folder in _cgroup_folders("memory"):
         limit = _words(folder / "memory.max") or _words(folder / "memory.limit_in_bytes")
         if limit and limit[0].isdigit():
-            # The group's own usage figure includes page cache, which is given back on demand.
-            words = _words(folder / "memory.stat")
-            stat = dict(zip(words[::2], words[1::2], strict=False))
-            used = int(stat.get("anon") or stat.get("total_rss") or 0)
-            available = min(available, max(int(limit[0]) - used, 0))
-    return int(available)
+            yield folder, int(limit[0])
 
 
 def cpu_count() -> int:

@@ -9,10 +9,11 @@ from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, Self
 
+from dsubmod.runtime.admission import run_when_room
 from dsubmod.runtime.cluster import Cluster, active_client
 from dsubmod.runtime.placement import open_scratch
 from dsubmod.runtime.progress import progress_bar
-from dsubmod.runtime.resources import available_memory, cpu_count
+from dsubmod.runtime.resources import available_memory, cpu_count, total_memory
 from dsubmod.runtime.resume import Checkpoint
 from dsubmod.runtime.scratch import FolderScratch, Scratch
 from dsubmod.runtime.threads import inside_task, run_on_dask_threads
@@ -21,6 +22,7 @@ logger = logging.getLogger("dsubmod")
 
 # Workers pause at 80% of their limit, and the interpreter with its libraries needs a part of that.
 _SHARE_FOR_TASKS = 0.5
+_TYPICAL_TASK_BYTES = 128 << 20
 
 
 class Runner:
@@ -38,6 +40,8 @@ class Runner:
     ----------
     timings : dict
         Seconds by phase. Time in a nested phase counts for that phase alone.
+    task_bytes : int
+        The memory that a task needs, unless `map` is told otherwise.
     """
 
     def __init__(self, client: Any = None, progress: bool | None = None) -> None:
@@ -48,6 +52,7 @@ class Runner:
         self.progress = progress
         self.distributed = client is not None
         self.timings: dict[str, float] = {}
+        self.task_bytes = _TYPICAL_TASK_BYTES
         self._cluster = Cluster(client) if self.distributed else None
         self._checkpoint: Checkpoint | None = None
         self._phase: str | None = None
@@ -70,12 +75,10 @@ class Runner:
 
     @cached_property
     def task_memory(self) -> int:
-        """The bytes that one task may use."""
+        """The bytes that one task may use, whatever the threads and whatever is free now."""
         if self._cluster:
-            per_thread = min(worker.memory / worker.n_threads for worker in self._cluster.workers)
-        else:
-            per_thread = available_memory() / self.n_threads
-        return int(_SHARE_FOR_TASKS * per_thread)
+            return int(_SHARE_FOR_TASKS * min(worker.memory for worker in self._cluster.workers))
+        return int(_SHARE_FOR_TASKS * total_memory())
 
     def check_workers(self, urls: Iterable[str | None] = ()) -> None:
         """Wait for a worker, and check that all run this version and can see `urls`."""
@@ -96,6 +99,7 @@ class Runner:
         tasks: Iterable[tuple],
         *,
         name: str | None = None,
+        n_bytes: int = 0,
     ) -> list:
         """Return ``[func(*task) for task in tasks]``, computed in parallel.
 
@@ -104,18 +108,19 @@ class Runner:
 
         With `name`, which is unique within the job, `func` returns a dict of arrays, and inside a
         checkpoint's `scratch` block the tasks that finished in an earlier run are skipped.
+
+        No more tasks run at once than the memory holds, at `n_bytes` or `task_bytes` each.
         """
         tasks = list(tasks)
         if not tasks:
             return []
         start, n_reused = time.perf_counter(), 0
+        run = partial(self._run, phase, max(n_bytes, self.task_bytes))
         with self.phase(phase):
             if name is None or self._checkpoint is None:
-                results = self._run(phase, func, tasks)
+                results = run(func, tasks)
             else:
-                results, n_reused = self._checkpoint.map(
-                    partial(self._run, phase), name, func, tasks
-                )
+                results, n_reused = self._checkpoint.map(run, name, func, tasks)
         seconds = time.perf_counter() - start
         label = f"{phase} ({name})" if name else phase
         logger.info("%s: %d tasks, %d reused, %.2f s", label, len(tasks), n_reused, seconds)
@@ -160,12 +165,19 @@ class Runner:
             if not scratch.keep:
                 scratch.remove()
 
-    def _run(self, phase: str, func: Callable[..., Any], tasks: Sequence[tuple]) -> list:
+    def _run(
+        self, phase: str, n_bytes: int, func: Callable[..., Any], tasks: Sequence[tuple]
+    ) -> list:
         with progress_bar(phase, len(tasks), self.progress) as advance:
             if self._cluster:
-                return self._cluster.map(phase, func, tasks, advance)
+                admitted = partial(run_when_room, func, n_bytes, self.task_memory)
+                return self._cluster.map(phase, admitted, tasks, advance)
             calls = [partial(func, *task) for task in tasks]
-            return run_on_dask_threads(calls, self.n_threads, advance)
+            n_threads = min(self.n_threads, len(calls))
+            if n_threads > 1:
+                room = int(_SHARE_FOR_TASKS * available_memory())
+                n_threads = max(1, min(n_threads, room // n_bytes))
+            return run_on_dask_threads(calls, n_threads, advance)
 
     def _switch_phase(self, name: str | None) -> str | None:
         now, previous = time.perf_counter(), self._phase

@@ -13,6 +13,7 @@ from dsubmod.functions.quotas import Quotas
 from dsubmod.functions.scope import Scope
 from dsubmod.functions.similarity import Vectors
 from dsubmod.functions.solve import run_greedy
+from dsubmod.functions.values import from_digits
 from dsubmod.kernels import kmeans
 from dsubmod.kernels.partition import Group, Part, contains
 from dsubmod.runtime import Arrays, heartbeat
@@ -217,10 +218,10 @@ def _local_problem(
         state[~contains(own, part.items) & (state == FREE)] = EXCLUDED
     n_free = int((state == FREE).sum())
     count = max(min(math.ceil(orders.share * n_free), orders.most), min(orders.fewest, n_free))
-    costs = options[:, COST].astype(np.float64) if orders.costed and options is not None else None
+    costs = from_digits(options[:, COST]) if orders.costed and options is not None else None
     quotas = None
     if orders.quota_rates is not None and options is not None:
-        labels, groups = np.unique(options[:, GROUP].astype(np.int64), return_inverse=True)
+        labels, groups = np.unique(from_digits(options[:, GROUP]).astype(int), return_inverse=True)
         sizes = np.bincount(groups[state == FREE], minlength=len(labels))
         low, high = np.minimum(orders.quota_rates[:, labels] * sizes, sizes)
         # Rounding up would nominate everything when there are many labels.

@@ -123,7 +123,7 @@ class TaskScope(Scope):
     """Candidates on a worker. Samples stand for the represented items, unless it is given better.
 
     `nearby` maps a similarity to the represented items near these candidates, and `links` a
-    coverage to its link; both by id.
+    coverage to its link; both by id. `held` are the positions of candidates that are always chosen.
     """
 
     def __init__(
@@ -135,9 +135,11 @@ class TaskScope(Scope):
         closed: bool = False,
         nearby: Mapping[int, Scope | None] | None = None,
         links: Mapping[int, Link] | None = None,
+        held: np.ndarray | None = None,
     ) -> None:
         super().__init__(items, rows, closed=closed)
         self._samples, self._nearby, self._links = samples, nearby or {}, links or {}
+        self._held = np.empty(0, np.int64) if held is None else held
 
     def represented(self, similarity: Similarity, nearby: bool = False) -> Scope:
         if self.closed and not similarity.separate:
@@ -147,27 +149,43 @@ class TaskScope(Scope):
         return self._samples.of(similarity)
 
     def mean_row(self, similarity: Similarity) -> np.ndarray | None:
-        if self.closed and not similarity.separate:
+        side = self._samples.context.side(similarity)
+        # The survey's mean is rounded, so a job that claims to be exact adds up the rows itself.
+        if self.closed and (not similarity.separate or side is None or side.sample_rate >= 1):
             return None
         return next((mean for of, mean in self._samples.context.means if of is similarity), None)
 
     def link(self, coverage: Coverage) -> Link:
         if id(coverage) in self._links or self.closed:
             return self._links.get(id(coverage)) or super().link(coverage)
-        link, similarity = super().link(coverage), coverage._similarity
-        items = self.represented(similarity, nearby=True)
-        if (
-            isinstance(similarity, Vectors)
-            and not similarity.separate
-            and items.weights is not None
-        ):
+        similarity = coverage._similarity
+        if not isinstance(similarity, Vectors):
+            return super().link(coverage)._replace(rough=True)
+        items, held, own = self.represented(similarity, nearby=True), self._held, self.indices(0)
+        if not len(held):
+            link = super().link(coverage)
+        else:  # one row stands for all that is held
+            places = np.zeros(len(own), np.int64)
+            shown = np.append(held[0], np.delete(np.arange(len(own)), held))
+            places[shown], own = np.arange(len(shown)), own[shown]
+            kernel = similarity.kernel(self.subset(shown), items)
+            link = Link(kernel, coverage._terms(items), places=places)
+        assert isinstance(link.kernel, np.ndarray)
+        if not similarity.separate and items.weights is not None and (items.weights > 1).any():
             # A sampled candidate would count its own perfect cover many times over.
-            assert isinstance(link.kernel, np.ndarray)
-            own = self.indices(0), items.indices(0)
-            _, candidates, sampled = np.intersect1d(*own, assume_unique=True, return_indices=True)
-            if items.weights.max(initial=0) > 1:
-                link.kernel[candidates, sampled] = 0
+            both = np.intersect1d(own, items.indices(0), assume_unique=True, return_indices=True)
+            link.kernel[both[1], both[2]] = 0
+        if len(held):
+            link.kernel[0] = self._held_cover(similarity, items)
         return link._replace(rough=True)
+
+    def _held_cover(self, similarity: Vectors, items: Scope) -> np.ndarray:
+        def build() -> np.ndarray:
+            held = self.subset(self._held)
+            return np.concatenate(similarity.map_kernel(held, items, lambda k, _: k.max(axis=0)))
+
+        key = ("held cover", id(similarity), self.indices(0)[self._held].tobytes())
+        return items.cached(key, build)
 
 
 def needs_mean(similarity: Similarity) -> bool:

@@ -17,12 +17,13 @@ from dsubmod.functions.selection import Selection
 from dsubmod.functions.solve import Outcome, with_shares
 from dsubmod.functions.values import label_codes
 from dsubmod.kernels.checks import check_choice
-from dsubmod.runtime import Runner, Scratch, available_memory
+from dsubmod.runtime import Runner, Scratch, total_memory
+from dsubmod.scale import doubts
 from dsubmod.scale.cover import reach_target
 from dsubmod.scale.layout import Layout, lay_out, lead_vectors
 from dsubmod.scale.merge import Merger
 from dsubmod.scale.nominate import nominate
-from dsubmod.scale.planning import Plan, Sizes, exact_plan, is_small, partitioned_plan
+from dsubmod.scale.planning import Plan, Sizes, exact_plan, is_small, partitioned_plan, sparseness
 from dsubmod.scale.separable import ClusterMerger
 from dsubmod.stores import GroundSet
 
@@ -78,6 +79,11 @@ def select(
     -------
     Selection
         Its ``exact`` is True if the picks, gains and value are those of `maximize`.
+
+    Warns
+    -----
+    UserWarning
+        If the picks are no better than random ones.
     """
     function = _function(data, metric)
     problem = make_problem(
@@ -94,12 +100,16 @@ def select(
     if _is_exact(function, problem, strategy):
         selection = function._maximize(problem, progress)
         selection.timings["kernel"] += prepared
+        if doubts.is_arbitrary(function, problem, selection):
+            doubts.warn(function, selection)
         return selection
 
     with Runner(client, progress) as runner:
         runner.check_workers()
         sizes = _sizes(function, problem, partition, runner)
-        n_bytes = _partitioned_plan(sizes, problem, partition).scratch_bytes
+        planned = _partitioned_plan(sizes, problem, partition)
+        n_bytes = planned.scratch_bytes
+        runner.task_bytes = max(runner.task_bytes, planned._group_bytes)
         if checkpoint is not None:
             from dsubmod.scale.checkpoint import checkpoint_folder
 
@@ -108,9 +118,14 @@ def select(
         near = next((source.url for source in function._inputs() if source.url), None)
         keep = checkpoint is not None
         with runner.scratch(scratch, n_bytes=n_bytes, near=near, keep=keep) as space:
-            outcome = _run(runner, space, sizes, problem, partition)
+            outcome, lost = _run(runner, space, sizes, problem, partition)
         runner.timings["partition"] += prepared
-        return function._selection(problem, outcome, runner.timings, "partitioned")
+    selection = function._selection(problem, outcome, runner.timings, "partitioned")
+    if lost or (
+        function._clusters() is not None and doubts.is_arbitrary(function, problem, selection)
+    ):
+        doubts.warn(function, selection)
+    return selection
 
 
 def plan(
@@ -163,7 +178,8 @@ def _sizes(function: SetFunction, problem: Problem, partition: Partition, runner
     counted = problem.costs is None and problem.quotas is None and problem.target is None
     sampled = function._coverages() or function._surveyed()
     proved = isinstance(partition, str) and partition == "random" and counted and not sampled
-    return Sizes(function, len(problem.initial), runner.task_memory, proved and function.submodular)
+    proved = proved and function.submodular
+    return Sizes(function, len(problem.initial), runner.task_memory, proved, sparseness(problem))
 
 
 def _is_exact(function: SetFunction, problem: Problem, strategy: str) -> bool:
@@ -172,7 +188,7 @@ def _is_exact(function: SetFunction, problem: Problem, strategy: str) -> bool:
     if not is_small(function, problem):
         return False
     n_bytes = function._cost(function.n_items, function.n_items, problem.expected_picks()).n_bytes
-    return n_bytes < 1 << 28 or n_bytes < available_memory()
+    return n_bytes < 1 << 28 or n_bytes < 0.75 * total_memory()
 
 
 def _partitioned_plan(sizes: Sizes, problem: Problem, partition: Partition) -> Plan:
@@ -185,21 +201,24 @@ def _partitioned_plan(sizes: Sizes, problem: Problem, partition: Partition) -> P
 
 def _run(
     runner: Runner, scratch: Scratch, sizes: Sizes, problem: Problem, partition: Partition
-) -> Outcome:
+) -> tuple[Outcome, bool]:
+    """The outcome, and whether it was found to be no better than random picks."""
     labels = sizes.function._clusters()
     layout = lay_out(runner, scratch, sizes, problem, partition if labels is None else labels)
     names = (f"run-{number}" for number in itertools.count())
     if labels is None:
-        return with_shares(problem, lambda fixed: _solve(layout, fixed, next(names)))
+        outcome = with_shares(problem, lambda fixed: _solve(layout, fixed, next(names)))
+        return outcome, doubts.loses_to_random(layout, problem, outcome)
 
     def approximate(function: SetFunction, own: Problem, count: int, prefix: str) -> Outcome:
         inner = replace(sizes, function=function, n_held=len(own.initial), proved=False)
         part = lay_out(runner, scratch, inner, own, _partition(function, "auto"), prefix)
         return _pick(part, own, count, f"{prefix}run")
 
-    return with_shares(
-        problem, lambda fixed: ClusterMerger(layout, labels, approximate, next(names)).solve(fixed)
-    )
+    def by_gain(fixed: Problem) -> Outcome:
+        return ClusterMerger(layout, labels, approximate, next(names)).solve(fixed)
+
+    return with_shares(problem, by_gain), False
 
 
 def _solve(layout: Layout, problem: Problem, name: str) -> Outcome:

@@ -11,7 +11,7 @@ import numpy as np
 from dsubmod.functions.base import SetFunction
 from dsubmod.functions.problem import Problem
 from dsubmod.functions.similarity import Table, Vectors
-from dsubmod.functions.values import as_input
+from dsubmod.functions.values import as_input, to_digits
 from dsubmod.kernels import kmeans
 from dsubmod.kernels.partition import (
     AtRandom,
@@ -29,10 +29,11 @@ from dsubmod.kernels.partition import (
 from dsubmod.runtime import Runner, Scratch
 from dsubmod.scale.context import Context, Detached, Side, needs_mean, slot_of
 from dsubmod.scale.planning import SAMPLE_ROWS, Sizes, linked_coverages
+from dsubmod.scale.pool import Pool
 from dsubmod.sources import open_ground_set
 from dsubmod.stores import GroundSet
 
-COST, GROUP, STATE = range(3)  # the columns of the options input
+STATE, GROUP, COST = 0, slice(1, 4), slice(4, 7)  # the columns of the options input
 FREE, EXCLUDED, HELD = range(3)
 
 
@@ -57,6 +58,7 @@ class Layout:
     router: Router
     other_sources: Sources  # the separate sides'
     mean_weights: list[float]  # of each linked coverage
+    pool: Pool | None = None  # the latest candidates, among which are the result's picks
 
     @property
     def scratch(self) -> Scratch:
@@ -183,9 +185,12 @@ def _options(problem: Problem, forced: bool) -> GroundSet | None:
     given = problem.costs is not None or problem.quotas is not None
     if not (forced or given or len(problem.initial) or len(problem.excluded)):
         return None
-    table = np.zeros((problem.n_items, 3), np.float32)
-    table[:, COST] = 1 if problem.costs is None else np.maximum(problem.costs, 1e-37)
-    table[:, GROUP] = 0 if problem.quotas is None else problem.quotas.groups
+    width = COST.stop if problem.costs is not None else GROUP.stop if given else 1
+    table = np.zeros((problem.n_items, width), np.float32)
+    if problem.costs is not None:
+        table[:, COST] = to_digits(problem.costs)
+    if problem.quotas is not None:
+        table[:, GROUP] = to_digits(problem.quotas.groups)
     table[problem.excluded, STATE] = EXCLUDED
     if problem.costs is not None:
         table[problem.costs > problem.budget, STATE] = EXCLUDED

@@ -35,6 +35,7 @@ from dsubmod.scale.link import Sampling, StoredLink
 from dsubmod.scale.nominate import essentials
 from dsubmod.scale.planning import SAMPLE_ROWS, Level, linked_coverages
 from dsubmod.scale.pool import Batch, Pool
+from dsubmod.scale.screen import shortlist
 from dsubmod.sources import union
 
 SWAP_PASSES = 3
@@ -95,6 +96,8 @@ class Merger:
         for level in levels:
             last, upto = level is levels[-1], level.n_picks / max(n_picks, 1)
             candidates = self._candidates(problem.after(picks), level.n_candidates, last)
+            if level.n_screened:
+                candidates = self._shortlist(problem, level)
             if level.n_regions == 1:
                 advance(level, [Region(candidates, None, 1)], 1 if last else upto)
             elif level.n_neighbors and self._has_regions():
@@ -125,6 +128,19 @@ class Merger:
             within = pool.items[essentials(replace(problem.on(pool.items), outer_reserve=None))]
             candidates = union(candidates, within)
         return candidates
+
+    def _shortlist(self, problem: Problem, level: Level) -> np.ndarray:
+        """Those that do best on the whole job, and for variety some that did best in a cluster."""
+        screened, n_local = (
+            self._candidates(problem, level.n_screened, False),
+            level.n_candidates // 3,
+        )
+        fixed = union(problem.initial, *self._anchors)
+        best = shortlist(
+            self.layout, self.pool, self._next_name(), problem, level, screened, fixed,
+            level.n_candidates - n_local,
+        )  # fmt: skip
+        return union(best, self._candidates(problem, n_local, True))
 
     def _has_regions(self) -> bool:
         """Whether the groups are neighbourhoods for every linked term."""
@@ -194,7 +210,9 @@ class Merger:
             tasks.append(
                 (self.layout.shared, self.pool.batch(items), own, n_samples, part, pace, first)
             )
-        results = self.layout.runner.map("merge", _merge_region, tasks, name=f"{name}/merge")
+        results = self.layout.runner.map(
+            "merge", _merge_region, tasks, name=f"{name}/merge", n_bytes=level.n_bytes
+        )
         if len(results) == 1:
             return results[0]["picks"], results[0]["gains"], float(results[0]["value"][0])
         return (*_interleave(problem, results), math.nan)
@@ -300,7 +318,11 @@ def _interleave(problem: Problem, results: Sequence[Arrays]) -> tuple[np.ndarray
 
 
 def _scope(
-    context: Context, batch: Batch, links: Sequence[StoredLink], n_samples: int
+    context: Context,
+    batch: Batch,
+    links: Sequence[StoredLink],
+    n_samples: int,
+    held: np.ndarray | None = None,
 ) -> TaskScope:
     store, coverages = context.ground.store, linked_coverages(context.function)
     by_id = {
@@ -308,7 +330,7 @@ def _scope(
         for coverage, stored in zip(coverages, links, strict=False)
     }
     rows = LazyRows(lambda: batch.read(store))
-    return TaskScope(Samples(context, n_samples), batch.items, rows, links=by_id)
+    return TaskScope(Samples(context, n_samples), batch.items, rows, links=by_id, held=held)
 
 
 def _merge_region(
@@ -321,27 +343,36 @@ def _merge_region(
     first: bool,
 ) -> Arrays:
     function = context.function
-    objective = function._objective(_scope(context, batch, links, n_samples))
+    objective = function._objective(_scope(context, batch, links, n_samples, problem.initial))
     offset = function._empty_value()
     if first and pace == Pace():
         outcome = solve(objective, problem, offset)
     else:
         outcome = run_greedy(objective, problem, offset, pause=pace.spent, max_picks=pace.n_picks)
-    if links and len(outcome.picks):
-        outcome = _improve(objective, problem, outcome, offset)
+    # A dense merge that stops short is a prefix of the result, which is best as greedy made it.
+    if len(outcome.picks) and (links or (pace == Pace() and linked_coverages(function))):
+        outcome = _improve(objective, problem, outcome, offset, pace)
     value = np.array([outcome.value])
     return {"picks": batch.items[outcome.picks], "gains": outcome.gains, "value": value}
 
 
 def _improve(
-    objective: core.Objective, problem: Problem, outcome: Outcome, offset: float
+    objective: core.Objective, problem: Problem, outcome: Outcome, offset: float, pace: Pace
 ) -> Outcome:
     """Swap picks for better ones, then rank them by their true gains."""
     picks = outcome.picks.copy()
-    if problem.costs is None and problem.stop == "budget":
+    if problem.stop == "budget" and (problem.costs is None or problem.budget < math.inf):
         kinds = 0 if problem.quotas is None else problem.quotas.groups
         kinds = np.where(problem.allowed(), kinds, -1).astype(np.int32)
-        objective.improve(picks, problem.initial, kinds, SWAP_PASSES, lambda _: heartbeat())
+        # What is left of the budget is not free while other merges or minimums count on it.
+        final = pace == Pace() and problem.costs is not None
+        slack = max(problem.budget * (1 - 1e-9) - problem.cost_of(picks), 0) if final else 0
+        objective.improve(
+            picks, problem.initial, kinds, SWAP_PASSES, lambda _: heartbeat(), None, problem.costs,
+            slack,
+        )  # fmt: skip
+        if final:  # swaps may have saved enough for more
+            picks = np.append(picks, run_greedy(objective, problem.after(picks)).picks)
     objective.drop_hopes()
     others = np.setdiff1d(np.arange(problem.n_items), picks, assume_unique=True)
     among = Problem(

@@ -29,8 +29,10 @@ def nominate(layout: Layout, problem: Problem, n_picks: int, name: str) -> Pool:
     needed = union(anchors, problem.initial, essentials(problem))
     store = layout.context.ground.store
     kept = gather(layout.runner, "nominate", store, f"{name}/needed", layout.sources, needed)
+    share = sizes.nominees_per_part(n_picks, max(problem.n_allowed, 1))
+    per_pick = sizes.n_candidates(n_picks) / max(n_picks, 1) if sizes.linked else 0
     orders = Orders(
-        sizes.nominees_per_part(n_picks, max(problem.n_allowed, 1)),
+        share,
         n_picks,
         sizes.most_per_part(n_picks if problem.budget == math.inf else problem.most_picks()),
         n_picks * sizes.proved,
@@ -40,7 +42,7 @@ def nominate(layout: Layout, problem: Problem, n_picks: int, name: str) -> Pool:
         layout.labels_slot,
         problem.costs is not None,
         problem.submodular,
-        _quota_rates(problem, n_picks),
+        None if sizes.linked and share == 1 else _quota_rates(problem, per_pick),
         Batch(common, tuple(piece for piece, _ in kept)) if len(common) else None,
     )
 
@@ -61,7 +63,9 @@ def nominate(layout: Layout, problem: Problem, n_picks: int, name: str) -> Pool:
         if sum(len(nominees.items) for nominees in lists) > 0.7 * count:
             break
     lists += [Nominees(piece, -1, items, np.full(len(items), -np.inf)) for piece, items in kept]
-    return replace(Pool.of(lists), best_part=_best_part(lists, results, problem, orders.fewest))
+    best_part = _best_part(lists, results, problem, orders.fewest)
+    layout.pool = replace(Pool.of(lists), best_part=best_part)
+    return layout.pool
 
 
 def _best_part(
@@ -87,7 +91,7 @@ def essentials(problem: Problem) -> np.ndarray:
     return core.Greedy(indifferent, problem.limits(), lazy=True).run()[0]
 
 
-def _quota_rates(problem: Problem, n_picks: int) -> np.ndarray | None:
+def _quota_rates(problem: Problem, per_pick: float) -> np.ndarray | None:
     quotas = problem.quotas
     if quotas is None:
         return None
@@ -95,7 +99,7 @@ def _quota_rates(problem: Problem, n_picks: int) -> np.ndarray | None:
     if quotas.maximums.sum() <= problem.budget and problem.costs is None:
         minimums = quotas.maximums
     sizes = np.maximum(quotas.sizes(problem.allowed()), 1)
-    return CANDIDATES_PER_PICK * np.stack([minimums, quotas.maximums]) / sizes
+    return max(per_pick, CANDIDATES_PER_PICK) * np.stack([minimums, quotas.maximums]) / sizes
 
 
 def _run(

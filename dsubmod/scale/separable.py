@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import heapq
 import math
+import sys
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -32,7 +33,7 @@ from dsubmod.runtime import Arrays, Runner, Scratch, heartbeat
 from dsubmod.scale.clusters import FINITE
 from dsubmod.scale.context import Context, Samples, TaskScope, slot_of
 from dsubmod.scale.layout import Layout
-from dsubmod.scale.planning import SAMPLE_ROWS, fits_one_task
+from dsubmod.scale.planning import fits_one_task
 from dsubmod.stores import GroundSet, Rows
 
 # Solves a function of one cluster approximately: (function, problem, count, name).
@@ -248,7 +249,7 @@ def _run_clusters(
     part = context.ground.store.read(group)
     labels = np.unique(part.rows[labels_slot][:, 0], return_inverse=True)[1]
     members = {int(part.items[own[0]]): own for own in members_by_label(labels)}
-    function, samples = context.function._unclustered(), Samples(context, 2 * SAMPLE_ROWS)
+    function, samples = context.function._unclustered(), Samples(context, sys.maxsize)
 
     def answer(first_item: int, problem: Problem, count: int) -> Answer:
         heartbeat()
