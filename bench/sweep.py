@@ -215,9 +215,12 @@ class Rules:
         return True
 
 
-def exact_greedy(job: Job, held_cover: np.ndarray) -> list[int]:
-    """Lazy greedy by gain per cost, or the best single item if that is worth more."""
-    rules, cover, picks = Rules(job), held_cover.copy(), []
+def exact_greedy(job: Job, held_cover: np.ndarray, first: int | None = None) -> list[int]:
+    """Lazy greedy by gain per cost; from the best single item, if that beats all its picks."""
+    rules, picks = Rules(job), []
+    if first is not None and rules.take(first):
+        picks.append(first)
+    cover = job.cover(picks, held_cover)
     value = job.worth(cover)
 
     def gain(item: int) -> float:
@@ -225,7 +228,7 @@ def exact_greedy(job: Job, held_cover: np.ndarray) -> list[int]:
 
     allowed = np.flatnonzero(rules.admits(np.arange(len(cover)))).tolist()
     singles = {item: gain(item) for item in allowed}
-    queue = sorted((-singles[item] / rules.costs[item], item, 0) for item in allowed)
+    queue = sorted((-singles[item] / rules.costs[item], item, len(picks)) for item in allowed)
     cheapest = rules.costs.min()
     while queue and rules.left >= cheapest:
         _, item, n_picks_then = heapq.heappop(queue)
@@ -239,8 +242,9 @@ def exact_greedy(job: Job, held_cover: np.ndarray) -> list[int]:
             if spent and (not queue or -queue[0][0] < 1e-13 * value):
                 break
             heapq.heappush(queue, (-score, item, len(picks)))
-    best = max(singles, key=singles.__getitem__)
-    return [best] if singles[best] > value - job.worth(held_cover) else picks
+    if first is None and max(singles.values()) > value - job.worth(held_cover):
+        return exact_greedy(job, held_cover, max(singles, key=singles.__getitem__))
+    return picks
 
 
 def random_picks(job: Job) -> list[int]:
