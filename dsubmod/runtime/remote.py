@@ -8,7 +8,8 @@ import os
 import re
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import IO, Any
 
 from dsubmod.runtime import locations
@@ -33,6 +34,12 @@ def access(url: str, *, cached: bool = False) -> Iterator[tuple[Any, str]]:
     import fsspec
 
     parts = locations.split(url)
+    if parts.protocol in ("zip", "tar") and parts.tail:
+        # Given the archive's URL, fsspec would take it for a pattern.
+        archive = open_file(locations.absolute(parts.tail.removeprefix("::")))
+        with plain_errors(url):
+            yield fsspec.filesystem(parts.protocol, fo=archive), parts.path.strip("/")
+        return
     parts = parts._replace(caches=parts.caches if cached else "", path=parts.path.translate(_MASK))
     options = {"use_listings_cache": False}
     if locations.is_web(url) and not parts.caches and re.fullmatch(r"[!-~]+\?[!-~]+", url):
@@ -56,6 +63,8 @@ def plain_errors(url: str) -> Iterator[None]:
 def _plain_error(error: BaseException, url: str) -> Exception:
     reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
     reason = locations.hide_secrets(reason)
+    if reason.startswith("Port could not"):  # urllib goes on to quote a part of the password
+        reason = "its port is no number, or its password holds one of / ? #"
     if isinstance(error, ImportError | ValueError):
         return ValueError(f"cannot open {url}: {reason}")
     code = getattr(error, "errno", None)
@@ -77,8 +86,17 @@ def has_folders(fs: Any) -> bool:
     return not fs.async_impl and "memory" not in fs.protocol
 
 
-def open_web_file(url: str) -> IO[bytes]:
-    return io.BufferedReader(_WebFile(url), _BLOCK_BYTES)
+def open_file(url: str) -> IO[bytes]:
+    """A file for reading, which can seek."""
+    if not locations.is_remote(url):
+        return open(url, "rb")
+    if locations.is_web(url) and not locations.split(url).caches:
+        return io.BufferedReader(_WebFile(url), _BLOCK_BYTES)
+    with access(url, cached=True) as (fs, path):
+        file = fs.open(path, "rb")
+        with suppress(AttributeError):
+            file.owner = fs  # an archive is closed when its file system is collected
+        return file
 
 
 class _WebFile(io.RawIOBase):
@@ -90,10 +108,17 @@ class _WebFile(io.RawIOBase):
     def __init__(self, url: str) -> None:
         self._url, self._position = url, 0
         self._resources = ExitStack()
+        self.name = locations.basename(url)  # tells fsspec how an archive is compressed
         with access(url) as (fs, path):
             headers = {**fs.kwargs.get("headers", {}), "Accept-Encoding": "identity"}
             # A block size of 0 asks for a stream, and giving a size spares a request.
-            stream = fs.open(path, block_size=0, size=1, headers={**headers, "Range": "bytes=0-"})
+            download = partial(fs.open, path, block_size=0, size=1)
+            try:
+                stream = download(headers={**headers, "Range": "bytes=0-"})
+            except Exception as error:
+                if getattr(error, "status", None) != 416:  # an empty file has no such range
+                    raise
+                stream = download(headers=headers)
             self._stream = self._resources.enter_context(stream)
         size = stream.r.headers.get("Content-Range", "").rpartition("/")[2]
         self._size = int(size) if size.isdigit() else None

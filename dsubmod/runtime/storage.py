@@ -18,6 +18,7 @@ from typing import IO, Any
 
 from dsubmod.runtime import locations, remote
 from dsubmod.runtime.locations import basename, is_remote, is_web, join, parent
+from dsubmod.runtime.remote import open_file as open_file
 
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 PARTIAL_FILE = re.compile(r"\.[^/]+\.[0-9a-f]{8}\.partial")  # a file that is being written
@@ -65,7 +66,10 @@ def list_names(url: str) -> list[str]:
     with remote.access(url) as (fs, path):
         if remote.has_folders(fs):
             fs.info(path)  # FTP lists a missing folder as an empty one
-        return _relative(url, path, fs.ls(path, detail=False))
+        found = [entry["name"].rstrip("/") for entry in fs.ls(path, detail=True)]
+    if is_web(url):
+        return _relative(url, path, found)
+    return [os.path.basename(name) for name in found if name != path]
 
 
 def list_files(url: str) -> list[str]:
@@ -111,19 +115,6 @@ def file_size(url: str) -> int:
         with open_file(url) as file:
             return file.seek(0, os.SEEK_END)
     return size
-
-
-def open_file(url: str) -> IO[bytes]:
-    """A file for reading, which can seek."""
-    if not is_remote(url):
-        return open(url, "rb")
-    if is_web(url) and not locations.split(url).caches:
-        return remote.open_web_file(url)
-    with remote.access(url, cached=True) as (fs, path):
-        file = fs.open(path, "rb")
-        with suppress(AttributeError):
-            file.owner = fs  # an archive is closed when its file system is collected
-        return file
 
 
 def read_bytes(url: str, start: int = 0, stop: int | None = None) -> bytes:

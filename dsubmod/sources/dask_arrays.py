@@ -131,7 +131,7 @@ def _fetch_future(value: Any) -> Any:
     """For a future, a task that fetches its result."""
     if not is_instance(value, "distributed", "Future"):
         return value
-    from distributed import Future, get_client
+    from distributed import get_client
 
-    future = value if value.client else Future(value.key, get_client())  # pickling unbinds it
-    return (partial(Future.result, future),)
+    client = value.client or get_client()  # a future that was pickled has none
+    return (partial(client.get, {value.key: value}, value.key),)

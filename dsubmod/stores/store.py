@@ -79,6 +79,7 @@ class GroundSetWriter:
         self._busy = threading.Lock()
         self._closed = self._committing = False
         self._superseded: list[str] = []
+        storage.check_place(url)
         recover(url)
         if append and (find_manifest(url) or {}).get("complete"):
             self._lock = locks.FolderLock(url)
