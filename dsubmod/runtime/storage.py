@@ -247,17 +247,25 @@ def remove(url: str) -> None:
 def _remove_remote(url: str) -> None:
     with remote.access(url) as (fs, path):
         fs.invalidate_cache()
-        found = fs.find(path, withdirs=not fs.async_impl or remote.has_folders(fs), detail=True)
-        folders = [name for name, info in found.items() if info.get("type") == "directory"]
-        files = [name for name in found if name not in folders and not name.endswith("/")]
-        if files and fs.async_impl and not any(map(glob.has_magic, files)):
+        if remote.has_folders(fs) or not fs.async_impl:
+            _remove_tree(fs, fs.info(path))
+            return
+        files = [name for name in fs.find(path) if not name.endswith("/")]
+        if files and not any(map(glob.has_magic, files)):
             fs.rm(files)  # a thousand to a request
-        else:
-            for name in files:
-                fs.rm_file(name)
-        for name in sorted(folders, reverse=True):
-            with suppress(FileNotFoundError):  # it went with its last file
-                fs.rmdir(name)
+            return
+        for name in files:
+            fs.rm_file(name)
+
+
+def _remove_tree(fs: Any, entry: dict[str, Any]) -> None:
+    if entry["type"] != "directory" or entry.get("islink"):
+        fs.rm_file(entry["name"])
+        return
+    for inner in fs.ls(entry["name"], detail=True):
+        _remove_tree(fs, inner)
+    with suppress(FileNotFoundError):  # it may have gone with its last file
+        fs.rmdir(entry["name"])
 
 
 def remove_partial_files(folder: str, name: str = "") -> None:

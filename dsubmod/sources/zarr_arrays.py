@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import base64
+import copy
 import os
 import struct
 import threading
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -112,6 +113,16 @@ class ZarrGround(GroundSet):
             return cls.from_url(os.path.abspath(array.store.root / array.path), name)
         return cls(array, name)
 
+    @property
+    def is_packed(self) -> bool:
+        return replace(self.packing, missing=()) != Packing()
+
+    def undecoded(self) -> ZarrGround:
+        """The same array, with its numbers as they are stored."""
+        other = copy.copy(self)
+        other.packing = Packing()
+        return other
+
     def __getstate__(self) -> dict[str, Any]:
         self._checked_array()  # a worker must know which chunks the driver saw
         return self.__dict__
@@ -120,9 +131,8 @@ class ZarrGround(GroundSet):
         if self.url is None:
             return digest(*(digest(self._read(*span)) for span in self.spans()))
         stamps = list(map(stamp, sorted(self._files(self.url))))
-        is_packed = (self.packing.scale, self.packing.offset) != (1, 0) or self.packing.unsigned
         # A store that ingested the packed numbers themselves must not pass for up to date.
-        return digest(self.url, stamps, *([self.packing] if is_packed else []))
+        return digest(self.url, stamps, *([self.packing] if self.is_packed else []))
 
     def _files(self, url: str) -> list[str]:
         from dsubmod.sources.zarr_stores import chunk_keys

@@ -14,6 +14,7 @@ import numpy as np
 
 from dsubmod.functions.selection import Selection
 from dsubmod.runtime import DamagedFileError
+from dsubmod.sources.zarr_arrays import ZarrGround
 from dsubmod.stores import GroundSet
 from dsubmod.stores.ground import as_text, dense_block
 from dsubmod.workflow import selections
@@ -104,6 +105,12 @@ def locate(ground: GroundSet, batches: list[Record]) -> np.ndarray:
     else:
         wanted = [value for batch in batches for value in batch["hashes"].tolist()]
         identify = partial(_hashes, ground)
+        if isinstance(ground, ZarrGround) and ground.is_packed and (indices < len(ground)).all():
+            # 0.1.0 hashed a packed array's numbers as they are stored.
+            decoded = dict(
+                zip(_hashes(ground.undecoded(), indices), identify(indices), strict=True)
+            )
+            wanted = [decoded.get(value, value) for value in wanted]
     if (indices < ground.n_items).all() and identify(indices) == wanted:
         return indices
 

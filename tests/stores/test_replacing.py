@@ -98,3 +98,13 @@ def test_a_run_removes_only_its_own_files(tmp_path):
     ds.run_workflow(flow)
     assert len(ds.load_selection(tmp_path / "picks.csv")) == 3
     assert all(path.exists() for path in mine)
+
+
+@pytest.mark.parametrize("protocol", ["", "local://"])
+def test_removing_a_folder_does_not_follow_links(protocol, tmp_path):
+    for name in ("ours", "theirs"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "file").touch()
+    (tmp_path / "ours/link").symlink_to(tmp_path / "theirs")
+    storage.remove(f"{protocol}{tmp_path}/ours")
+    assert sorted(tmp_path.rglob("*")) == [tmp_path / "theirs", tmp_path / "theirs/file"]
