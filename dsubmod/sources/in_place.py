@@ -73,11 +73,11 @@ def is_zarr(url: str) -> bool:
 
 
 def is_plain_npy(url: str, name: str) -> bool:
-    """Whether a .npy file has rows, and ends with its first array."""
+    """Whether a .npy file has rows of features, and ends with its first array."""
     with storage.open_file(url) as file:
         shape, _, dtype = read_npy_header(file, f"{name}: {url}")
         end = file.tell() + prod(shape) * dtype.itemsize
-    return 0 not in shape and storage.file_size(url) <= end
+    return len(shape) != 1 and 0 not in shape and storage.file_size(url) <= end
 
 
 def _open_url(url: str, name: str) -> GroundSet | None:

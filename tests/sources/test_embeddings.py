@@ -135,6 +135,11 @@ def test_batch_replies(spell, json_lines, parquet):
     np.testing.assert_array_equal(named, X)
 
 
+def test_a_bad_value_in_a_reply_is_located(json_lines):
+    with pytest.raises(ValueError, match=r"line 2: value 1 of '.*data\.embedding' holds 'n/a'"):
+        rows_of(json_lines([reply("a", [[0.5, 1.5]]), reply("b", [[0.5, "n/a"]])]))
+
+
 @pytest.mark.parametrize("block_bytes", [300, 1 << 20])
 def test_failed_requests_and_several_inputs(block_bytes, json_lines, parquet, monkeypatch):
     monkeypatch.setattr(text_reader, "PIECE_BYTES", block_bytes)
@@ -314,7 +319,7 @@ def test_shards_of_npy_are_not_items(tmp_path):
         rows_of(tmp_path)
 
 
-TOKENS = ["the", ",", '"', "#", '5"', "null", "\xa0", "007", "1.5", "a;b", "[1,2]", ". . ."]
+TOKENS = ["the", ",", '"', "#", '5"', "null", "\xa0", "007", "1.5", "a;b", "[PAD]", ". . ."]
 
 
 @pytest.mark.parametrize("header", [True, False])
@@ -322,7 +327,7 @@ TOKENS = ["the", ",", '"', "#", '5"', "null", "\xa0", "007", "1.5", "a;b", "[1,2
 def test_word_vectors(header, first, tmp_path, monkeypatch):
     models = pytest.importorskip("gensim.models")
     monkeypatch.setattr(text_reader, "PIECE_BYTES", 4000)
-    words = [*TOKENS[first:], *TOKENS[:first], *(f"w{i}" for i in range(27)), "total"]
+    words = [*TOKENS[first:], *TOKENS[:first], *(f"w{i}" for i in range(27)), "total" if header else "end"]
     vectors, path = models.KeyedVectors(12), tmp_path / "vectors.txt"
     vectors.add_vectors(words, X)
     vectors.save_word2vec_format(str(path), write_header=header)

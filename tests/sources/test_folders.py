@@ -188,6 +188,8 @@ def test_other_table_formats_are_refused_by_name(mark, name, tmp_path):
     for folder in (tmp_path, tmp_path / "table", tmp_path / "table/data"):
         with pytest.raises(ValueError, match=f"table is a table of .*{name}"):
             open_ground_set(folder)
+    with pytest.warns(ColumnWarning, match=f"may hold deleted rows.*{name}"):
+        assert ids_of(tmp_path / "table/data/*.parquet") == list(range(30))
 
 
 def test_discovery_agrees_with_pyarrow(tmp_path):
@@ -206,7 +208,7 @@ def test_discovery_agrees_with_pyarrow(tmp_path):
     pq.write_metadata(TABLE.schema, root / "_metadata")
     (root / "_SUCCESS").touch()
     assert ids_of(root) == pq.read_table(root)["id"].to_pylist() == list(range(30))
-    assert ids_of(root / "**/*") == list(range(30))
+    assert ids_of(root / "**/[!_]*") == list(range(30))
 
     (root / "README.md").write_text("# About")
     (root / "config.json").write_text('{"model": "m"}')

@@ -109,7 +109,9 @@ def test_pandas_index(kind, tmp_path, monkeypatch):
     index, ids = INDEXES[kind]
     frame = pd.DataFrame({"v": X.tolist()}, index)
     frame.to_csv(tmp_path / "a.csv")
-    assert result(tmp_path / "a.csv")[0] == result(frame)[0] == ids
+    assert result(frame) == (ids, {})
+    if index.name is None:  # in a CSV file, a named index is a column like any other
+        assert result(tmp_path / "a.csv")[0] == ids
     for source in forms(pa.Table.from_pandas(frame), tmp_path):
         assert result(source) == (ids, {})
     said = ds.ingest(tmp_path / "a.parquet", tmp_path / "set.zarr").notes

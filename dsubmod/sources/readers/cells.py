@@ -102,7 +102,8 @@ def _kind(array: Any, untyped: bool) -> str:
     kind = array.type
     if pa.types.is_struct(kind):  # the only structs left are sparse vectors
         _, sizes, indices, _ = array.flatten()
-        return layout.VECTOR if sizes.null_count <= indices.null_count else layout.OPAQUE
+        sizeless = sizes.null_count == len(array) > indices.null_count
+        return layout.OPAQUE if sizeless else layout.VECTOR
     if is_list(kind):
         values = array.flatten()
         if is_list(values.type):  # as in [[0.1, 0.2]]: a model's batch of one

@@ -143,7 +143,8 @@ def _count_title_rows(url: str, rows: list[Row]) -> int:
         comment = cells[0].startswith("#")
         if 2 * n_values >= filled[count] and not comment:
             return count
-        fits = len(cells) >= width - 1 and 2 * filled[count] > usual
+        n_names = filled[count] + (cells[0] == "" and usual == 2)  # pandas names no index
+        fits = len(cells) >= width - 1 and 2 * n_names > usual
         # A title may have as many commas as a narrow table; a full header under it tells.
         below = rows[count + 1][1]
         words = [cell for cell in below if not spelling.is_missing(cell)]

@@ -130,6 +130,15 @@ def _table_above(folder: str, remarks: Remarks) -> list[Member] | None:
     return None
 
 
+def _unread_table_above(folder: str) -> str | None:
+    while "=" in basename(folder):
+        folder = locations.parent(folder)
+    with suppress(OSError):
+        inside = basename(folder) == "data" and manifests.unread_table(locations.parent(folder))
+        return inside or manifests.unread_table(folder)
+    return None
+
+
 def _matches(pattern: str, remarks: Remarks) -> list[Member]:
     folder = locations.parent(pattern)
     while locations.is_pattern(folder) and not storage.is_folder(folder):
@@ -152,6 +161,8 @@ def _matches(pattern: str, remarks: Remarks) -> list[Member]:
         return None if listed is None else {file: file for file in listed}
 
     found = storage.match_files(pattern)
+    if complaint := _unread_table_above(folder):
+        remarks.add(f"the files may hold deleted rows: {complaint}", doubtful=True)
     plain = _members(list(filter(is_data, found)), folder)
     tables = [table_at(locations.parent(file)) for file in plain]
     current = [
@@ -199,6 +210,8 @@ def _walk_listing(folder: str, names: list[str]) -> Iterator[tuple[str, list[str
 
 
 def _files_in_folder(root: str, name: str, remarks: Remarks) -> list[Member]:
+    if complaint := _unread_table_above(root):
+        raise ValueError(f"{name}: {complaint}")
     if "=" in basename(root) and (table := _table_above(root, remarks)) is not None:
         listed = [file for file in table if path_of(file).startswith(f"{path_of(root)}/")]
         return _checked(listed, root, name)
@@ -206,7 +219,8 @@ def _files_in_folder(root: str, name: str, remarks: Remarks) -> list[Member]:
     loose, others, arrays = [], [], []
     for folder, folders, files in _walk(root):
         names = {*folders, *files}
-        manifests.refuse_unread(folder, names)
+        if complaint := manifests.unread_table(folder, names):
+            raise ValueError(f"{name}: {complaint}")
         if (table := manifests.listed_files(folder, names, remarks)) is not None:
             tables[folder] = table
             remarks.add(f"{folder}: read only the {len(table):,} files that its manifest names")

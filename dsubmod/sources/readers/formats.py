@@ -43,6 +43,8 @@ def by_content(url: str) -> str | None:
     for magic, name in _BY_MAGIC.items():
         if start.startswith(magic):
             return name
+    if re.match(rb"\[[A-Za-z_]\w*\] ", start):  # word vectors that begin with [PAD]
+        return CSV
     if start.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1] in (b"{", b"["):
         return JSON
     return CSV if start and b"\0" not in start else None

@@ -13,6 +13,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.json
 
+from dsubmod.sources.readers.arrow_types import lists_of
 from dsubmod.sources.readers.options import ReaderOptions
 from dsubmod.sources.readers.pieces import Piece, Remarks, one_line, quoted
 from dsubmod.sources.readers.text import MAX_LINE_BYTES, decoded_blocks, line_blocks
@@ -157,6 +158,9 @@ def _column(values: list[Any]) -> Any:
     if bool not in scalars or len(scalars) == 1:  # Arrow would count true as 1.0
         with suppress(pa.ArrowException, OverflowError):
             return pa.array(values)
+    if types == {list} and scalars == {dict}:
+        records = _column([record for value in values for record in value or ()])
+        return lists_of(records, [len(value or ()) for value in values])
     if types == {list}:
         return pa.array([v and list(map(_as_text, v)) for v in values], pa.list_(pa.string()))
     if types == {dict}:

@@ -253,13 +253,14 @@ def _vector_candidates(free: Mapping[str, str]) -> list[str]:
         or of_kind(PACKED)
         or of_kind(OPAQUE, named_so=True)
         or (of_kind(WHOLE_VECTOR) if few_reals else [])
+        or ([] if {*_NUMBERS, FLAG} & set(free.values()) else of_kind(OPAQUE))
     )
 
 
 def _passed_over(free: Mapping[str, str], features: list[str]) -> list[str]:
     """The columns that have a better claim than `features` to be the embedding, or as good."""
     kind, chosen = free[features[0]], set(features)
-    if len(features) == 1 and kind == VECTOR and names_embedding(features[0]):
+    if is_embedding(features[0], kind) and kind != PACKED and names_embedding(features[0]):
         return []
     sure = kind in (VECTOR, PACKED) or (len(features) > 1 and all(map(family, features)))
     rivals = (VECTOR,) if sure else (VECTOR, WHOLE_VECTOR, OPAQUE)
@@ -297,7 +298,9 @@ def _guess_features(source: str, free: Mapping[str, str], named: bool) -> tuple[
             "give numbers or vectors, or name them with --features"
         )
     kinds = {free[name] for name in features}
-    passed_over = len(plain) < len(numbers) or bool({UNITS, EMPTY} & set(free.values()))
+    passed_over = len(plain) < len(numbers) or any(
+        free[name] == UNITS or (free[name] == EMPTY and not names_embedding(name)) for name in free
+    )
     return features, passed_over or bool(kinds & {WHOLE, COUNTER})
 
 

@@ -22,15 +22,16 @@ _UNREAD = {
 }
 
 
-def refuse_unread(folder: str, names: Collection[str]) -> None:
-    """Their data files include rows that were since deleted or replaced."""
+def unread_table(folder: str, names: Collection[str] | None = None) -> str | None:
+    """A complaint if `folder` is such a table, whose files include rows that were since deleted."""
     for kind, (inner, mark) in _UNREAD.items():
-        is_there = inner in names and storage.is_folder(join(folder, inner))
+        is_there = (names is None or inner in names) and storage.is_folder(join(folder, inner))
         if is_there and any(re.fullmatch(mark, n) for n in storage.list_names(join(folder, inner))):
-            raise ValueError(
-                f"{folder} is a table of {kind}, which dsubmod does not read; load it with its "
-                "own library and pass the Arrow table, or export it to Parquet"
+            return (
+                f"{folder} is a table of {kind}, whose manifest dsubmod does not read; load it "
+                "with its own library and pass the Arrow table, or export it to Parquet"
             )
+    return None
 
 
 def listed_files(folder: str, names: Collection[str], remarks: Remarks) -> list[Member] | None:

@@ -42,7 +42,7 @@ def tidy(
         if piece.table.num_rows:
             last = piece
             yield from _bounded(piece)
-    if last is not None:
+    if last is not None and last.features is None:  # else no spreadsheet wrote it
         _question_sum(last, remarks)
 
 
@@ -128,8 +128,9 @@ def _answered(piece: Piece, remarks: Remarks) -> Piece:
     table, names = piece.table, piece.table.column_names
     if layout.REQUEST_ID not in names:
         return piece
-    if "response.status_code" in names and pa.types.is_integer(table["response.status_code"].type):
-        failed = np.asarray(pc.not_equal(table["response.status_code"], 200).fill_null(True))
+    if "response.status_code" in names:
+        codes = table["response.status_code"].to_pylist()
+        failed = np.array([not str(code).startswith("2") for code in codes])
     elif "response" in names and "error.message" in names and table["response"].type == pa.null():
         failed = np.ones(len(table), bool)
     else:
