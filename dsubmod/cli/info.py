@@ -9,7 +9,7 @@ import sys
 from typing import Any
 
 from dsubmod.cli.flags import add_progress_flag
-from dsubmod.cli.ingest import without_column_warnings
+from dsubmod.cli.ingest import recorded_guesses
 
 _MAX_LISTED = 10
 
@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from dsubmod.sources.inspection import inspect_path
 
-    with without_column_warnings():
+    with recorded_guesses():
         facts = inspect_path(args.path, args.verify, args.progress)
     problems = facts.get("problems")
     if args.json:

@@ -62,36 +62,50 @@ def reading_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 @contextmanager
-def without_column_warnings() -> Iterator[None]:
-    """The commands print every note, so the same text as a warning would be noise."""
+def recorded_guesses() -> Iterator[list[str]]:
+    """Hold back the warnings about how files were read, and yield the list that gets them."""
     from dsubmod.sources.readers.options import ColumnWarning
 
+    guesses: list[str] = []
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ColumnWarning)
-        yield
+        show = warnings.showwarning
+
+        def record(message: Warning | str, category: type[Warning], *rest: Any) -> None:
+            if issubclass(category, ColumnWarning):
+                guesses.append(str(message))
+            else:
+                show(message, category, *rest)
+
+        warnings.simplefilter("always", ColumnWarning)
+        warnings.showwarning = record  # type: ignore[assignment]
+        yield guesses
 
 
-def _print_notes(notes: Sequence[str]) -> None:
-    for note in notes[:_MAX_NOTES]:
-        print(f"dsubmod: {note}", file=sys.stderr)
-    if len(notes) > _MAX_NOTES:
-        print(f"dsubmod: and {len(notes) - _MAX_NOTES:,} more notes", file=sys.stderr)
+def _print_notes(notes: Sequence[str], guesses: Sequence[str]) -> None:
+    """The guesses are warnings, and no number of other notes hides them."""
+    doubtful = set(guesses)
+    plain = [note for note in notes if note not in doubtful]
+    for lines, prefix, kind in ((plain, "", "notes"), (guesses, "warning: ", "warnings")):
+        for line in lines[:_MAX_NOTES]:
+            print(f"dsubmod: {prefix}{line}", file=sys.stderr)
+        if len(lines) > _MAX_NOTES:
+            print(f"dsubmod: and {len(lines) - _MAX_NOTES:,} more {kind}", file=sys.stderr)
 
 
 def open_input(path: str | Sequence[str], args: argparse.Namespace, name: str = "data") -> Any:
     """Open a command's data by the reading flags, and say which columns were used."""
     from dsubmod.sources import open_ground_set
 
-    with without_column_warnings():
+    with recorded_guesses() as guesses:
         ground = open_ground_set(path, name, **reading_options(args))
-    _print_notes(ground.guesses if getattr(args, "quiet", False) else ground.notes)
+    _print_notes(() if getattr(args, "quiet", False) else ground.notes, guesses)
     return ground
 
 
 def run(args: argparse.Namespace) -> None:
     from dsubmod.sources.ingestion import ingest
 
-    with without_column_warnings():
+    with recorded_guesses() as guesses:
         result = ingest(
             args.sources,
             args.output,
@@ -100,7 +114,7 @@ def run(args: argparse.Namespace) -> None:
             progress=args.progress,
             **reading_options(args),
         )
-    _print_notes(result.notes)
+    _print_notes(result.notes, guesses)
     files = f"{len(result.added):,} file" + "s" * (len(result.added) != 1)
     skipped = f", skipped {len(result.skipped):,} (empty or stored before)" * bool(result.skipped)
     print(f"Added {result.n_added:,} items from {files}{skipped}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
@@ -13,7 +14,7 @@ import pyarrow as pa
 
 from dsubmod.sources.arrays import MemoryGround, as_array
 from dsubmod.sources.readers import cells, columns, spelling
-from dsubmod.sources.readers.arrow_types import is_text
+from dsubmod.sources.readers.arrow_types import is_text, lists_of
 from dsubmod.sources.readers.binary import arrow_pieces
 from dsubmod.sources.readers.layout import Layout, restate_ids
 from dsubmod.sources.readers.options import ReaderOptions
@@ -48,6 +49,8 @@ def frame_ground(frame: Any, name: str, options: Mapping[str, Any]) -> GroundSet
     if rows is None:
         rows = _rows(pieces, layout)
     ids, kept = _ids_and_columns(pieces, layout, remarks)
+    if ids is not None and ids.dtype.kind == "O" and len(ids) == len(frame):
+        ids = _own_ids(frame, layout.id_column or layout.index or "", ids)
     ground = MemoryGround(rows, name, ids, kept)
     ground.notes, ground.guesses = remarks.report(stacklevel=3), remarks.guesses
     return ground
@@ -113,15 +116,35 @@ def _from_pandas(frame: Any, name: str) -> tuple[Any, dict[str, Any]]:
 def _array(series: Any, name: str) -> Any:
     if series.dtype.kind == "c":
         raise TypeError(f"{name} must hold real numbers, not {series.dtype}; convert it first")
+    if series.dtype == object and (vectors := _stacked(np.asarray(series))) is not None:
+        return vectors
     with suppress(*_NOT_ARROW):
-        return pa.array(series, from_pandas=True)
+        array = pa.array(series, from_pandas=True)
+        # Arrow would turn these into their bytes, ordinals and bounds.
+        if not re.search(r"extension<(pandas|arrow\.uuid)", str(array.type)):
+            return array
+        return _as_text(series)
     values = np.asarray(series)
     if values.dtype.kind in "biuf":  # sparse, big-endian or too long
         return pa.array(values.astype(np.float64 if values.dtype.kind == "f" else np.int64))
     objects = series.to_numpy(object, na_value=None)
     with suppress(*_NOT_ARROW):
         return pa.array(list(map(partial(_plain_cell, name=name), objects)))
+    return _as_text(series)
+
+
+def _as_text(series: Any) -> Any:
+    objects = series.to_numpy(object)
     return pa.array(as_text(objects), pa.large_string(), mask=np.asarray(series.isna()))
+
+
+def _stacked(vectors: np.ndarray) -> Any:
+    """NumPy's vectors of floats as lists, several times faster than Arrow converts them."""
+    if set(map(type, vectors)) != {np.ndarray} or vectors[0].dtype not in (np.float32, np.float64):
+        return None
+    with suppress(*_NOT_ARROW):
+        return lists_of(pa.array(np.concatenate(vectors)), np.fromiter(map(len, vectors), np.int64))
+    return None
 
 
 def _plain_cell(cell: Any, name: str) -> Any:
@@ -148,6 +171,21 @@ def _split_numbers(frame: Any, layout: Layout) -> tuple[np.ndarray | None, Any]:
         return None, frame
     others = [place for key, place in places.items() if key not in features]
     return numbers.to_numpy(np.result_type(*dtypes)), frame.iloc[:, others]
+
+
+def _own_ids(frame: Any, column: str, texts: np.ndarray) -> np.ndarray:
+    """Dates, hashes and the like as the frame itself spells them, so that they find its rows."""
+    if isinstance(frame, pa.Table):
+        is_hash = column in frame.column_names and frame[column].type == pa.uint64()
+        return np.asarray(frame[column]) if is_hash else texts
+    names = list(map(str, frame.columns))
+    if column in names:
+        values = frame.iloc[:, names.index(column)]
+    elif columns.is_placeholder(column) or column == str(frame.index.name):
+        values = frame.index
+    else:
+        return texts
+    return texts if values.dtype.name in ("str", "string") else np.asarray(values)
 
 
 def _joined(blocks: list[np.ndarray]) -> np.ndarray:
@@ -180,8 +218,4 @@ def _ids_and_columns(
             whole[None] = whole.pop(key)
             restate_ids(remarks)
     ids = whole.pop(None, None)
-    source = layout.id_column or layout.index
-    if ids is not None and all(piece.table[source].type == pa.uint64() for piece in pieces):
-        # Hashes stay numbers, as the frame must be indexed with them.
-        ids = _joined([np.asarray(piece.table[source]) for piece in pieces])
     return ids, {key: values for key, values in whole.items() if not columns.is_placeholder(key)}

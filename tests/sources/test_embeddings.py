@@ -195,6 +195,11 @@ def test_packed_floats(way, name, parquet, tmp_path):
         np.testing.assert_array_equal(rows_of(tmp_path / "a.csv"), X)
 
 
+def test_base64_without_a_header(tmp_path):
+    (tmp_path / "a.tsv").write_text("".join(f"d{i}\t{encoded(row)}\n" for i, row in enumerate(X)))
+    np.testing.assert_array_equal(rows_of(tmp_path / "a.tsv"), X)
+
+
 def as_bfloat16(rows):
     return (rows.view(np.uint32) >> 16).astype(np.uint16)
 
@@ -327,7 +332,12 @@ TOKENS = ["the", ",", '"', "#", '5"', "null", "\xa0", "007", "1.5", "a;b", "[PAD
 def test_word_vectors(header, first, tmp_path, monkeypatch):
     models = pytest.importorskip("gensim.models")
     monkeypatch.setattr(text_reader, "PIECE_BYTES", 4000)
-    words = [*TOKENS[first:], *TOKENS[:first], *(f"w{i}" for i in range(27)), "total" if header else "end"]
+    words = [
+        *TOKENS[first:],
+        *TOKENS[:first],
+        *(f"w{i}" for i in range(27)),
+        "total" if header else "end",
+    ]
     vectors, path = models.KeyedVectors(12), tmp_path / "vectors.txt"
     vectors.add_vectors(words, X)
     vectors.save_word2vec_format(str(path), write_header=header)

@@ -2,6 +2,8 @@
 
 import datetime
 import decimal
+import uuid
+import warnings
 
 import dask.dataframe as dd
 import numpy as np
@@ -12,6 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import dsubmod as ds
+from dsubmod.cli.main import main
 from dsubmod.sources import open_ground_set
 from dsubmod.sources.readers import binary
 from dsubmod.sources.readers.options import ColumnWarning
@@ -166,6 +169,42 @@ def test_objects_that_only_pandas_holds():
         assert result(frame)[1] == {"mixed": ["1", "a", "", "2.5", "(1, 2)", str(2**70)]}
 
 
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2024", periods=6, tz="Europe/Paris"),
+        pd.period_range("2024", periods=6),
+        pd.interval_range(0, 6),
+        pd.Index(np.arange(6) / 2),
+        pd.Index(np.arange(6, dtype=np.uint64) + 2**63),
+        pd.Index([b"doc%d" % i for i in range(6)]),
+        pd.Index([uuid.UUID(int=i) for i in range(6)]),
+        pd.MultiIndex.from_product([["a", "b"], pd.date_range("2024", periods=3)]),
+    ],
+    ids=lambda index: type(index[0]).__name__,
+)
+def test_any_index_finds_its_own_rows(index):
+    picks = ds.select(pd.DataFrame(X, index), 2, exclude=ds.Ids(index[:4]))
+    assert sorted(picks.indices) == [4, 5]
+
+
+def test_bins_periods_and_bytes_are_labels(tmp_path):
+    frame = pd.DataFrame(X, columns=list("abc")).assign(animal=[b"cat", b"dog"] * 3)
+    frame = frame.assign(month=pd.period_range("2024-01", periods=6, freq="M"))
+    frame = frame.assign(span=pd.interval_range(0.5, 6.5))
+    frame.to_parquet(tmp_path / "a.parquet")
+    assert result(tmp_path / "a.parquet")[1]["animal"] == ["cat", "dog"] * 3
+    columns = result(frame.assign(size=pd.cut([1, 7] * 3, [0, 5, 10])))[1]
+    assert [values[1] for values in columns.values()] == ["dog", "2024-02", "(1.5, 2.5]", "(5, 10]"]
+
+
+@pytest.mark.parametrize("method", ["to_csv", "to_json"])
+def test_the_text_that_dask_writes(method, tmp_path):
+    parts = dd.from_pandas(pd.DataFrame(X).add_prefix("x"), npartitions=2)
+    getattr(parts.repartition(divisions=[0, 1, 5]), method)(str(tmp_path / "out"))
+    assert result(tmp_path / "out")[0] is None
+
+
 def test_frames_keep_their_precision_and_are_not_copied():
     rows = 1 + np.arange(12).reshape(6, 2) * 1e-12
     wide = pd.DataFrame(rows)
@@ -197,7 +236,7 @@ def test_a_dataset_object_is_read_as_it_is_shown(monkeypatch):
 
 
 @pytest.mark.parametrize("place", [0, 1, 3])
-def test_a_row_of_totals_is_a_warning_wherever_its_label_stands(place, tmp_path):
+def test_a_row_of_totals_is_a_warning_wherever_its_label_stands(place, tmp_path, capsys):
     frame = pd.DataFrame([*X, X.sum(0)]).add_prefix("x")
     frame.insert(place, "name", [*"uvwxyz", "Grand Total"])
     frame.to_csv(tmp_path / "a.csv", index=False)
@@ -207,4 +246,11 @@ def test_a_row_of_totals_is_a_warning_wherever_its_label_stands(place, tmp_path)
         with pytest.warns(ColumnWarning, match="'Grand Total' and was read as an item") as caught:
             ds.select(source, 2)
         assert len(caught) == 1
+    for name in ("a.csv", "a.parquet"):
+        select = ["select", "--budget", "2", "--output", f"{tmp_path}/{name}.tsv"]
+        for command in (["ingest", "-o", f"{tmp_path}/{name}.zarr"], select):
+            with warnings.catch_warnings(action="default"):
+                assert main([*command, f"{tmp_path}/{name}"]) == 0
+            [line] = [line for line in capsys.readouterr().err.splitlines() if "as an item" in line]
+            assert line.startswith("dsubmod: warning: ")
     assert open_ground_set(frame.assign(name=["mean", "max"] * 3 + ["mean"])).n_items == 7

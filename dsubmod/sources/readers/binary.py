@@ -69,6 +69,12 @@ def _with_index(
     return table.append_column(JOINED_INDEX, pa.array(map(str, keys))), JOINED_INDEX
 
 
+def _is_label(described: Mapping[str, Any]) -> bool:
+    """Whether pandas says that a column's numbers only stand for something else."""
+    kinds = f"{described.get('pandas_type')} {described.get('numpy_type')}"
+    return re.search("categorical|period|interval", kinds) is not None
+
+
 def arrow_pieces(
     url: str,
     batches: Iterable[Any],
@@ -78,7 +84,7 @@ def arrow_pieces(
 ) -> Iterator[Piece]:
     levels = (pandas_metadata or {}).get("index_columns") or []
     described = (pandas_metadata or {}).get("columns") or []
-    labels = [c.get("field_name") for c in described if c.get("pandas_type") == "categorical"]
+    labels = [column.get("field_name") for column in described if _is_label(column)]
     labels += levels if len(levels) > 1 else []
     first_row = 0
     for batch in batches:

@@ -28,6 +28,7 @@ from dsubmod.sources.readers.pieces import Piece, Remarks, quoted
 from dsubmod.stores.ground import describe_non_finite, first_non_finite
 
 _SAMPLE_CELLS = 4_000
+_TYPED_SAMPLE_ROWS = 100  # text in a typed file is seldom anything else
 _LONG_CODE_BYTES = 64  # longer than the usual hashes
 
 
@@ -39,8 +40,8 @@ def piece_layout(
     earlier: layout.Layout | None = None,
 ) -> layout.Layout:
     """The layout of the table that begins with `piece`."""
-    kinds = column_kinds(piece)
-    kinds |= {name: layout.TEXT for name in piece.labels if name in kinds}
+    kinds, labels = column_kinds(piece), set(piece.labels)
+    kinds |= {name: layout.TEXT for name in kinds if {name, name.partition(".")[0]} & labels}
     if piece.features is not None and options.features is None:
         named = [piece.features] if isinstance(piece.features, str) else piece.features
         kept = layout.find_columns(options.keep, list(kinds), "--keep", source)
@@ -125,7 +126,7 @@ def _kind(array: Any, untyped: bool) -> str:
         return layout.EMPTY
     if not is_text(kind):
         return layout.TEXT
-    cells = array.drop_null().to_pylist()
+    cells = array.drop_null()[: None if untyped else _TYPED_SAMPLE_ROWS].to_pylist()
     if cells and sparse_vectors.is_printed(cells[0]):
         return layout.VECTOR
     found = layout.text_kind(cells)

@@ -6,6 +6,7 @@ import json
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,7 @@ from dsubmod.stores.store import find_repeat
 # What a stretch of a column needs. GAPS: some cells are missing. HUGE: whole numbers that
 # float64 would round. WORDS: cells such as "NA", which are missing only among numbers.
 FLAG, WHOLE, HUGE, REAL, TEXT, GAPS, WORDS = "flag whole huge real text gaps words".split()  # noqa: SIM905
+_LABEL_BYTES = 256
 _NEEDS_OF_DTYPE = {"b": FLAG, "i": WHOLE, "u": TEXT, "f": REAL, "O": TEXT}
 
 
@@ -42,6 +44,14 @@ def _storable(kind: Any) -> bool:
     if pa.types.is_struct(kind):
         return all(_storable(field.type) for field in kind)
     return "binary" not in str(kind)
+
+
+def _marked_as_text(array: Any) -> Any:
+    """HDF5 and Impala hold labels as bytes. Short ones in UTF-8 become text."""
+    if is_bytes(array.type) and 0 < (pc.max(pc.binary_length(array)).as_py() or 0) <= _LABEL_BYTES:
+        with suppress(pa.ArrowException):
+            return array.cast(pa.large_string())
+    return array
 
 
 def _scalars(array: Any) -> Any:
@@ -87,13 +97,14 @@ def beside_features(
         name = column.name
         if name in used:
             continue
-        if not _storable(column.type):
+        array = _marked_as_text(contiguous(piece.table[name]))
+        if not _storable(array.type):
             # It may turn up only after the rows by which the features were chosen.
             late = chosen.guessed and not chosen.vector and is_list(column.type)
             doubtful = late and layout.names_embedding(name)
             remarks.add(f"left out {name!r}, which holds bytes or further vectors", doubtful)
             continue
-        found[name] = values, needs = _kept_values(piece, name)
+        found[name] = values, needs = _kept_values(piece, array)
         if TEXT in needs and _looks_numeric(values):
             remarks.add(f"kept {name!r} as text: not every cell is a plain number")
     return found
@@ -144,8 +155,8 @@ def _id_values(piece: Piece, name: str) -> tuple[Any, set[str]]:
     return array, {WHOLE if whole else TEXT}
 
 
-def _kept_values(piece: Piece, name: str) -> tuple[Any, set[str]]:
-    array = _scalars(contiguous(piece.table[name]))
+def _kept_values(piece: Piece, array: Any) -> tuple[Any, set[str]]:
+    array = _scalars(array)
     needs = set()
     if piece.untyped:
         array = pc.utf8_trim_whitespace(array)

@@ -43,8 +43,7 @@ def _copy(folder: str, mirror: str, name: str) -> None:
 
 
 def _names_under(folder: str) -> list[str]:
-    start = len(locations.path_of(join(folder, "")))
-    return [locations.path_of(file)[start:] for file in storage.list_files(folder)]
+    return [locations.relative(file, folder) for file in storage.list_files(folder)]
 
 
 def _live_log(folder: str) -> list[str]:

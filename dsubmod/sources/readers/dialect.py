@@ -161,12 +161,18 @@ def _count_title_rows(url: str, rows: list[Row]) -> int:
     return len(rows) - 1 if any(map(_is_value, rows[-1][1])) else 0
 
 
+def _is_packed(cells: tuple[str, ...]) -> bool:
+    """Whether these are base64 vectors, all of one length, and so none of them is a name."""
+    return len(set(map(len, cells))) == 1 and bool(re.fullmatch(r"[\w+/=-]{40,}", cells[0]))
+
+
 def _has_header(url: str, rows: list[Row]) -> bool:
     line, first = rows[0]
     numbers = [cell for cell in first if _is_value(cell)]
-    if not numbers:
-        return True
     body = [cells for _, cells in rows[1:9] if len(cells) == len(first)]
+    if not numbers:
+        columns = zip(first, *body, strict=True) if body else ()
+        return not any(map(_is_packed, columns))
 
     def is_numeric(column: int) -> bool:
         return 2 * sum(_is_value(cells[column]) for cells in body) > len(body)

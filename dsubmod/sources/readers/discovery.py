@@ -15,7 +15,7 @@ from functools import cache
 from itertools import takewhile
 
 from dsubmod.runtime import in_threads, locations, storage
-from dsubmod.runtime.locations import basename, join, path_of
+from dsubmod.runtime.locations import basename, join, path_of, relative
 from dsubmod.sources.arrays import read_npy_header
 from dsubmod.sources.in_place import is_zarr
 from dsubmod.sources.readers import formats, manifests
@@ -31,9 +31,8 @@ _LEFTOVER = re.compile(
     r".*(~|\.(bak|old|orig|te?mp|part(ial)?|crdownload|inprogress|_copying_)(\W.*)?)", re.IGNORECASE
 )
 _DATASETS_CACHE = re.compile(r"cache-[0-9a-f]+(_[0-9]+_of_[0-9]+)?\.arrow")
-_TEXT_EXTENSIONS = ("", ".json", ".txt", ".vec")
+_TEXT_EXTENSIONS = ("", ".json", ".txt", ".vec", ".part")  # Dask writes 0.part
 _OTHER_DATA = (".orc", ".avro", ".h5", ".hdf5", ".safetensors", ".pt", ".pkl", ".xlsx", ".vec")
-_ZARR_MARKERS = {"zarr.json", ".zarray", ".zgroup"}
 _TEXT = (formats.CSV, formats.JSON)
 
 
@@ -82,7 +81,7 @@ def _member(url: str, folder: str) -> Member:
     """Parquet is often given one partition at a time, so keys above `folder` count for it too."""
     file = Member(url)
     above = formats.by_name(url) == formats.PARQUET or not formats.split_name(url)[1]
-    file.keys = hive_keys(path_of(url) if above else locations.relative(url, folder))
+    file.keys = hive_keys(path_of(url) if above else relative(url, folder))
     return file
 
 
@@ -143,10 +142,10 @@ def _matches(pattern: str, remarks: Remarks) -> list[Member]:
     folder = locations.parent(pattern)
     while locations.is_pattern(folder) and not storage.is_folder(folder):
         folder = locations.parent(folder)
-    asked = {part[:1] for part in locations.relative(pattern, folder).split("/")}
+    asked = {part[:1] for part in relative(pattern, folder).split("/")}
 
     def is_data(url: str) -> bool:
-        *folders, file = locations.relative(url, folder).split("/")
+        *folders, file = relative(url, folder).split("/")
         parts = folders if file[0] == "_" and formats.by_name(url) else [*folders, file]
         hidden = any(_HIDDEN.match(part) and part[0] not in asked for part in parts)
         return not hidden and not _PROSE.fullmatch(file)
@@ -171,18 +170,14 @@ def _matches(pattern: str, remarks: Remarks) -> list[Member]:
         if table is None or file in table
     ]
     files = current or plain  # else the pattern was meant for the others
-    _pass_over(
-        folder, [locations.relative(url, folder) for url in set(found) - set(files)], remarks
-    )
+    _pass_over(folder, [relative(url, folder) for url in set(found) - set(files)], remarks)
     return files
 
 
 def _walk(folder: str) -> Iterator[tuple[str, list[str], list[str]]]:
     """Like os.walk, so that the caller may prune. Links are followed, except round in a circle."""
     if locations.is_remote(folder):
-        yield from _walk_listing(
-            folder, [locations.relative(f, folder) for f in storage.list_files(folder)]
-        )
+        yield from _walk_listing(folder, [relative(f, folder) for f in storage.list_files(folder)])
         return
     yield from _walk_disk(folder, ())
 
@@ -225,8 +220,8 @@ def _files_in_folder(root: str, name: str, remarks: Remarks) -> list[Member]:
             tables[folder] = table
             remarks.add(f"{folder}: read only the {len(table):,} files that its manifest names")
             folders.clear()
-        elif names & _ZARR_MARKERS:
-            arrays.append(locations.relative(folder, root))
+        elif names.intersection(storage.ZARR_MARKERS):
+            arrays.append(relative(folder, root))
             folders.clear()
         else:
             if "_spark_metadata" in names:
@@ -238,18 +233,18 @@ def _files_in_folder(root: str, name: str, remarks: Remarks) -> list[Member]:
             skipped = set(filter(_HIDDEN.match, names)).union(filter(_PROSE.fullmatch, files))
             if "dataset_info.json" in names:
                 skipped.update(filter(_DATASETS_CACHE.fullmatch, files))
-            others += [locations.relative(join(folder, entry), root) for entry in skipped]
+            others += [relative(join(folder, entry), root) for entry in skipped]
             loose += [join(folder, file) for file in files if file not in skipped]
             folders[:] = [entry for entry in folders if entry not in skipped]
     data, suspects = _sort_out(loose, root, name, beside_tables=bool(tables))
-    others += arrays + [locations.relative(url, root) for url in set(loose) - {*data, *suspects}]
+    others += arrays + [relative(url, root) for url in set(loose) - {*data, *suspects}]
     _pass_over(root, others, remarks)
-    _pass_over(root, [locations.relative(url, root) for url in suspects], remarks, like_data=True)
+    _pass_over(root, [relative(url, root) for url in suspects], remarks, like_data=True)
     groups = {**tables, **{file: [file] for file in _members(data, root)}}
     found = [file for place in sorted(groups, key=_natural_order) for file in groups[place]]
     _question_links(found, remarks)
     if not found and not tables and (suspects or others or arrays):
-        shown = list_names(sorted(others + [locations.relative(url, root) for url in suspects]))
+        shown = list_names(sorted(others + [relative(url, root) for url in suspects]))
         raise ValueError(f"{name}: the folder {root} holds no {formats.KNOWN} file, only {shown}")
     return _checked(found, root, name)
 

@@ -47,7 +47,7 @@ def by_content(url: str) -> str | None:
         return CSV
     if start.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1] in (b"{", b"["):
         return JSON
-    return CSV if start and b"\0" not in start else None
+    return CSV if start.strip() and b"\0" not in start else None
 
 
 def file_format(url: str) -> str:

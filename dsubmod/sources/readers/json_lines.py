@@ -19,7 +19,7 @@ from dsubmod.sources.readers.pieces import Piece, Remarks, one_line, quoted
 from dsubmod.sources.readers.text import MAX_LINE_BYTES, decoded_blocks, line_blocks
 
 _MAX_DEPTH = 64
-_DOCUMENT = re.compile(r"\ufeff?\s*(\[\s*[\[{]|\{[ \r]*\n)")
+_DOCUMENT = re.compile(r"\ufeff?\s*(\[\s*([\[{]|\]\s*$)|\{[ \r]*\n)")
 Lines = list[tuple[int, bytes]]  # each with its number
 
 

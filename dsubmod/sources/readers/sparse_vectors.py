@@ -48,7 +48,8 @@ def _is_vector(fields: dict[str, Any], nested: bool) -> bool:
         return False
     if "indices" in fields and is_list(fields["indices"].type):
         n_indices, n_values = list_lengths(fields["indices"]), list_lengths(fields["values"])
-        return (nested and "size" in fields) or bool((n_indices == n_values)[n_indices > 0].all())
+        paired = (n_indices == n_values)[n_indices > 0]
+        return (nested and "size" in fields) or bool(paired.all() and (nested or paired.any()))
     # JSON leaves out the nulls, so that a stretch of dense vectors has only two fields.
     return nested and "type" in fields and set(fields["type"].drop_null().to_pylist()) == {1}
 

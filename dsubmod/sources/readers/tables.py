@@ -66,6 +66,11 @@ def _records(table: Any, name: str) -> Any:
     return _flat(pa.table({name: contiguous(table[name]).flatten()}))
 
 
+def _vector_columns(piece: Piece) -> list[str]:
+    kinds = cells.column_kinds(piece)
+    return [name for name in kinds if layout.is_embedding(name, kinds[name])]
+
+
 def _nested_embedding(piece: Piece, options: ReaderOptions) -> str | None:
     """The column of lists of records in which the embedding lies, if it does."""
     nests = [
@@ -78,15 +83,11 @@ def _nested_embedding(piece: Piece, options: ReaderOptions) -> str | None:
     if options.features:
         wanted = [options.features] if isinstance(options.features, str) else options.features
         return next((n for n in nests if str(wanted[0]).startswith(f"{n}.")), None)
-
-    def vectors(table: Any) -> list[str]:
-        kinds = cells.column_kinds(replace(piece, table=table))
-        return [name for name in kinds if layout.is_embedding(name, kinds[name])]
-
-    if vectors(piece.table):
+    if _vector_columns(piece):
         return None
     for name in nests:
-        if any(map(layout.names_embedding, vectors(_records(piece.table[:100], name)))):
+        records = replace(piece, table=_records(piece.table, name))
+        if any(map(layout.names_embedding, _vector_columns(records))):
             return name
     return None
 
@@ -135,8 +136,10 @@ def _answered(piece: Piece, remarks: Remarks) -> Piece:
         failed = np.ones(len(table), bool)
     else:
         return piece
+    if not piece.nested and (not failed.all() or _vector_columns(piece)):
+        return piece
     # Replies come in any order, and their own ids mean nothing to the caller.
-    piece.ids = layout.REQUEST_ID if piece.nested else None
+    piece.ids = layout.REQUEST_ID
     if not failed.any():
         return piece
     first, others = int(failed.argmax()), int(failed.sum()) - 1
