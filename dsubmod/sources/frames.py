@@ -102,14 +102,13 @@ def _pieces(frame: Any, name: str) -> Iterator[Piece]:
 def _from_pandas(frame: Any, name: str) -> tuple[Any, dict[str, Any]]:
     """The table and description that pandas would write, whatever objects the cells hold."""
     series = {str(key): values for key, values in frame.items()}
-    categories = [key for key, values in series.items() if values.dtype.name == "category"]
     levels = []
     for number, given in enumerate(frame.index.names):
         unnamed = given is None or str(given) in series
         levels.append(f"__index_level_{number}__" if unnamed else str(given))
         series[levels[-1]] = frame.index.get_level_values(number)
     arrays = {key: _array(values, f"{name}: column {key!r}") for key, values in series.items()}
-    described = [{"field_name": key, "pandas_type": "categorical"} for key in categories]
+    described = [{"field_name": key, "numpy_type": series[key].dtype.name} for key in series]
     return pa.table(arrays), {"index_columns": levels, "columns": described}
 
 

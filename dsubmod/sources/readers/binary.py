@@ -72,7 +72,7 @@ def _with_index(
 def _is_label(described: Mapping[str, Any]) -> bool:
     """Whether pandas says that a column's numbers only stand for something else."""
     kinds = f"{described.get('pandas_type')} {described.get('numpy_type')}"
-    return re.search("categorical|period|interval", kinds) is not None
+    return re.search("categor|period|interval", kinds) is not None
 
 
 def arrow_pieces(

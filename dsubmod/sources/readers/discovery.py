@@ -240,7 +240,8 @@ def _files_in_folder(root: str, name: str, remarks: Remarks) -> list[Member]:
     others += arrays + [relative(url, root) for url in set(loose) - {*data, *suspects}]
     _pass_over(root, others, remarks)
     _pass_over(root, [relative(url, root) for url in suspects], remarks, like_data=True)
-    groups = {**tables, **{file: [file] for file in _members(data, root)}}
+    groups = dict(tables)
+    groups.update((file, [file]) for file in _members(data, root))
     found = [file for place in sorted(groups, key=_natural_order) for file in groups[place]]
     _question_links(found, remarks)
     if not found and not tables and (suspects or others or arrays):

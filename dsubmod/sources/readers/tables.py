@@ -155,7 +155,7 @@ def _answered(piece: Piece, remarks: Remarks) -> Piece:
 def _question_sum(piece: Piece, remarks: Remarks) -> None:
     """Spreadsheets end with a row of totals, whose label may stand in any column."""
     for place, column in enumerate(piece.table.itercolumns()):
-        cell = column[-1].as_py() if is_text(column.type) else None
+        cell = column[-1].as_py() if is_text(column.type) else ""
         is_label = cell and _SUM_LABEL.fullmatch(cell.strip())
         # A word that other rows have too is a category.
         if is_label and len(column) > 1 and pc.index(column, cell).as_py() == len(column) - 1:
