@@ -7,6 +7,7 @@ import struct
 import sys
 import uuid
 import zlib
+from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
@@ -190,6 +191,19 @@ def test_other_table_formats_are_refused_by_name(mark, name, tmp_path):
             open_ground_set(folder)
     with pytest.warns(ColumnWarning, match=f"may hold deleted rows.*{name}"):
         assert ids_of(tmp_path / "table/data/*.parquet") == list(range(30))
+
+
+def test_the_sink_of_a_spark_stream_is_read_by_its_log(tmp_path):
+    names = [f"day=a%3Ab/part-{number}.parquet" for number in range(4)]
+    for name, part in zip(names, [TABLE[:10], TABLE[10:20], TABLE[20:], TABLE[20:]], strict=True):
+        write(part, tmp_path / name)
+    (tmp_path / "_spark_metadata").mkdir()
+    for batch, listed in {"8": names[:1], "9.compact": names[:2], "10": names[2:3]}.items():
+        entries = [{"path": f"s3a://old/sink/{quote(n, '/=')}", "action": "add"} for n in listed]
+        lines = ["v1", *map(json.dumps, entries)]
+        (tmp_path / "_spark_metadata" / batch).write_text("\n".join(lines))
+    assert ids_of(tmp_path) == list(range(30))
+    assert set(open_ground_set(tmp_path).column("day")) == {"a:b"}
 
 
 def test_discovery_agrees_with_pyarrow(tmp_path):

@@ -224,12 +224,6 @@ def _files_in_folder(root: str, name: str, remarks: Remarks) -> list[Member]:
             arrays.append(relative(folder, root))
             folders.clear()
         else:
-            if "_spark_metadata" in names:
-                remarks.add(
-                    f"{folder} is the sink of a Spark stream, whose log is not read; the files of "
-                    "failed tasks count too",
-                    doubtful=True,
-                )
             skipped = set(filter(_HIDDEN.match, names)).union(filter(_PROSE.fullmatch, files))
             if "dataset_info.json" in names:
                 skipped.update(filter(_DATASETS_CACHE.fullmatch, files))
