@@ -17,7 +17,7 @@ from dsubmod.sources.readers import word_vectors
 from dsubmod.sources.readers.dialect import Dialect, detect_dialect, split_rows
 from dsubmod.sources.readers.options import ReaderOptions
 from dsubmod.sources.readers.pieces import Piece, Remarks, quoted
-from dsubmod.sources.readers.text import MAX_LINE_BYTES, line_blocks
+from dsubmod.sources.readers.text import MAX_LINE_BYTES, count_lines, line_blocks
 from dsubmod.stores.outputs import unescape_cell
 
 Blocks = Iterator[tuple[int, bytes]]
@@ -26,7 +26,7 @@ Blocks = Iterator[tuple[int, bytes]]
 def read_delimited(url: str, options: ReaderOptions, remarks: Remarks) -> Iterator[Piece]:
     blocks = _from_line(line_blocks(url, options.encoding, remarks), (options.skip_rows or 0) + 1)
     head = list(islice(blocks, 1))
-    while head and len(head) < 8 and sum(block.count(b"\n") for _, block in head) < 5:
+    while head and len(head) < 8 and sum(count_lines(block) for _, block in head) < 5:
         if not (more := list(islice(blocks, 1))):
             break
         head += more
@@ -116,7 +116,7 @@ def _whole_rows(url: str, blocks: Blocks, delimiter: str) -> Blocks:
             for match in reversed(multiline):
                 if match.end() >= end:
                     end = block.rfind(b"\n", 0, match.start()) + 1
-        rest, rest_line = block[end:], line + block.count(b"\n", 0, end)
+        rest, rest_line = block[end:], line + count_lines(block, end)
         if len(rest) > MAX_LINE_BYTES:
             break
         if end:

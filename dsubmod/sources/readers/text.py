@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO
 
+import numpy as np
+
 from dsubmod.runtime import storage
 from dsubmod.sources.readers.pieces import PIECE_BYTES, Remarks, one_line
 
@@ -70,6 +72,11 @@ def open_decompressed(url: str) -> Iterator[IO[bytes]]:
             ) from None
 
 
+def count_lines(block: bytes, end: int | None = None) -> int:
+    """The line feeds before `end`, several times faster than `bytes.count` finds them."""
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8)[:end] == ord("\n")))
+
+
 def _detect_encoding(start: bytes) -> str | None:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
@@ -114,7 +121,8 @@ def decoded_blocks(url: str, encoding: str | None, remarks: Remarks) -> Iterator
             yield text
             if not raw:
                 return
-            line, only_ascii = line + text.count("\n"), only_ascii and text.isascii()
+            line += text.count("\n") if encoding else count_lines(raw)
+            only_ascii = only_ascii and text.isascii()
             raw = file.read(PIECE_BYTES)
 
 
@@ -150,7 +158,7 @@ def line_blocks(url: str, encoding: str | None, remarks: Remarks) -> Iterator[tu
         rest = block[end:] + b"\r" * split_return
         if end:
             yield line, block[:end]
-            line += block.count(b"\n")
+            line += count_lines(block)
     if rest := rest.rstrip(b"\r\x1a"):  # DOS ends a file with Ctrl-Z
         yield line, rest + b"\n"
 
