@@ -152,6 +152,17 @@ def squared_norms(const float[:, ::1] rows):
     return norms
 
 
+def distances_to(const float[:, ::1] rows, const float[:, ::1] centres, const int32_t[::1] labels):
+    """Each row's squared distance to the centre of its label."""
+    distances = np.empty(rows.shape[0], np.float32)
+    cdef float[::1] out = distances
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(rows.shape[0]):
+            loops.compare(&rows[i, 0], &centres[labels[i], 0], 1, rows.shape[1], True, &out[i])
+    return distances
+
+
 cdef inline bint is_unit(float squared_norm) noexcept nogil:
     return abs(squared_norm - 1) < 5e-7  # scaling again would only change the rounding
 

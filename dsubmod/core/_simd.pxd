@@ -1,10 +1,11 @@
-from libc.stdint cimport int32_t
+from libc.stdint cimport int8_t, int32_t, uint8_t
 
 
 cdef extern from "simd.h" nogil:
     enum:
         PANEL
         TILE_ROWS
+        CODE_BLOCK
         DOT
         COSINE
         EUCLIDEAN
@@ -20,6 +21,8 @@ cdef extern from "simd.h" nogil:
                       Py_ssize_t) nogil
         void multiply_narrow(const float **, const float *, Py_ssize_t, const float *, Py_ssize_t,
                              Py_ssize_t, float *, Py_ssize_t) nogil
+        void code_products(const int8_t *, const uint8_t *, Py_ssize_t, const int32_t *, Py_ssize_t,
+                           int32_t *) nogil
         float add_bias(float *, const float *, float, Py_ssize_t) nogil
         void panel_distances(const float *, const float *, Py_ssize_t, float *) nogil
         void offer(const float *, const int32_t *, Py_ssize_t, Py_ssize_t, Shortlist *, float *,

@@ -25,6 +25,9 @@ INLINE double sum_lanes(const double *lanes) {
     return total;
 }
 
+#include "simd_codes.h"
+
+#define CODE_PRODUCTS code_products_portable
 #define NAME(function) function##_portable
 #define LABEL "portable"
 #define TARGET
@@ -50,6 +53,8 @@ __attribute__((constructor)) static void fill_set_lanes(void) {
             if (mask >> lane & 1) set_lanes[mask][count++] = (uint8_t)lane;
 }
 
+#undef CODE_PRODUCTS
+#define CODE_PRODUCTS code_products_avx2
 #define MULTIPLY_THEN_ADD "vpmaddwd %[b], %[a], %[spare]\n\tvpaddd %[spare], %[sums], %[sums]"
 
 #define NAME(function) function##_avx2

@@ -13,6 +13,7 @@
 enum {
     PANEL = 16,    /* columns interleaved in a packed panel: panel[feature * PANEL + column] */
     TILE_ROWS = 8, /* rows multiplied against the panels at once */
+    CODE_BLOCK = 32, /* a row of codes has a multiple of so many bytes */
 };
 
 /* What a dot product (or, for the euclidean kinds, a squared distance) is turned into. */
@@ -41,6 +42,9 @@ typedef struct {
     void (*multiply_narrow)(const float *const *rows, const float *scales, ptrdiff_t n_rows,
                             const float *panels, ptrdiff_t n_panels, ptrdiff_t n_pairs,
                             float *out, ptrdiff_t stride);
+    /* out[i] = query . the 4-bit codes of row rows[i]. May write up to 3 more. */
+    void (*code_products)(const int8_t *query, const uint8_t *codes, ptrdiff_t n_bytes,
+                          const int32_t *rows, ptrdiff_t n, int32_t *out);
     /* values += bias - shift, for n (a multiple of PANEL) values. Returns the highest. */
     float (*add_bias)(float *values, const float *bias, float shift, ptrdiff_t n);
     /* out[c] = the squared distance from x to column c of one panel, by direct differences. */

@@ -463,8 +463,8 @@ TARGET static double NAME(dot_double)(const double *a, const double *b, ptrdiff_
 }
 
 static const Loops NAME(loops) = {
-    LABEL, NAME(multiply), NAME(multiply_narrow), NAME(add_bias), NAME(panel_distances),
-    NAME(offer), NAME(prune), NAME(compare),
+    LABEL, NAME(multiply), NAME(multiply_narrow), CODE_PRODUCTS, NAME(add_bias),
+    NAME(panel_distances), NAME(offer), NAME(prune), NAME(compare),
     NAME(expand), NAME(any_above), NAME(finish), NAME(cover_gain), NAME(list_above),
     NAME(rough_cover_gain), NAME(concave_gain), NAME(growth), NAME(dot_mixed), NAME(dot_double),
 };

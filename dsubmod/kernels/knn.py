@@ -13,7 +13,7 @@ import numpy as np
 from dsubmod.kernels import kmeans, nndescent
 from dsubmod.kernels.checks import check_choice, check_count, check_number, check_seed
 from dsubmod.kernels.dense import require_memory
-from dsubmod.kernels.index import StoredIndex, build_index
+from dsubmod.kernels.index import Goal, build_index
 from dsubmod.kernels.lists import Lists, StoredLists, finish_lists, gather_lists, store_lists
 from dsubmod.kernels.metric import METRICS, Metric, check_metric
 from dsubmod.kernels.partition import (
@@ -30,6 +30,7 @@ from dsubmod.kernels.partition import (
 )
 from dsubmod.kernels.recall import PROBES, compare, measure_in_parts, share_found, true_distances
 from dsubmod.kernels.search import Index
+from dsubmod.kernels.stored_index import StoredIndex
 from dsubmod.runtime import Arrays, Runner, in_threads
 from dsubmod.sources import open_ground_set
 from dsubmod.stores import GroundSet, Rows
@@ -236,11 +237,11 @@ def _search(
     router = NearestCentre.fit(runner, store, "centres", sample, 0, metric, n_groups, seed)
     routes = regroup(runner, store, "rows", sources, router, n_groups)
     groups = [part for route in routes for part in cut_oversized(route, size)]
-    index = build_index(
-        runner, "index", store.scratch, "index", metric,
-        [partial(_read, store, group) for group in groups], n_items,
-        partial(_read_queries, store, sample, seed), k, 1 - _SHARE_OF_MISSES * (1 - recall), seed,
-    )  # fmt: skip
+    queries = partial(_read_queries, store, sample, seed)
+    goal = Goal(n_queries=n_items, k=k, recall=1 - _SHARE_OF_MISSES * (1 - recall), sample=queries)
+    shards = [partial(_read, store, group) for group in groups]
+    index = StoredIndex(store.scratch, "index", metric, len(shards))
+    index = build_index(runner, "index", index, shards, n_items, goal, seed)
     names = [f"lists/{number}" for number in range(len(groups))]
     tasks = [
         (store, name, group, index, k, borders) for name, group in zip(names, groups, strict=True)

@@ -1,4 +1,4 @@
-"""Nearest-neighbour search over shards of packed rows, exhaustive or in the nearest cells only."""
+"""Nearest-neighbour search: exhaustive, in the nearest cells, or from those along a graph."""
 
 from __future__ import annotations
 
@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsubmod.core import PANEL, _products
+from dsubmod.core import PANEL, _graph, _products
 from dsubmod.kernels.dense import pack, padded
 from dsubmod.kernels.metric import Metric, squared_norms
 from dsubmod.runtime import Arrays, heartbeat
 from dsubmod.stores import Rows
+
+_SEEDS_PER_CELL = 24  # a walk starts from a cell's most central rows; more add little
 
 
 def make_shard(
@@ -82,8 +84,36 @@ class Originals(NamedTuple):
 
 
 @dataclass
+class Graph:
+    """Coded rows and their neighbours, in segments that load on demand (see `core/_graph.pyx`)."""
+
+    load: Callable[[int], Arrays]
+    first_rows: np.ndarray  # of each segment, and one past the last
+    first_cells: np.ndarray  # likewise
+    centre: np.ndarray
+    depth: int  # a search ends once it has seen the neighbours of its best so many rows
+    n_products: int = 0  # so far
+
+    def shortlist(
+        self, queries: np.ndarray, order: np.ndarray, probes: np.ndarray, k: int
+    ) -> np.ndarray:
+        """For each of queries[order], a few more rows than its k nearest, from `probes` on."""
+        shape = (len(order), k + max(k // 4, 3))  # the codes' order is a little off
+        found, scores = np.full(shape, -1, np.int32), np.empty(shape, np.float32)
+        for number, which in _by_shard(probes, self.first_cells):
+            firsts = self.first_rows[number], self.first_cells[number]
+            walk = _graph.Walk(self.load(number), self.centre, *firsts, _beat)
+            walk.search(queries, order, which, probes, _SEEDS_PER_CELL, self.depth, found, scores)
+            self.n_products += walk.n_products
+        return found
+
+
+@dataclass
 class Index:
-    """Shards that load on demand. With a router, a query visits its `n_probes` nearest cells."""
+    """Shards that load on demand. With a router, a query visits its `n_probes` nearest cells.
+
+    With a graph, it walks on from there, and the shards are not used.
+    """
 
     metric: Metric
     load: Callable[[int], Arrays]
@@ -92,6 +122,7 @@ class Index:
     n_probes: int = 0
     length: float = 0  # as given to `make_shard`
     originals: Originals | None = None
+    graph: Graph | None = None
 
     @classmethod
     def of_shard(
@@ -115,11 +146,11 @@ class Index:
         self, queries: Rows, k: int, floors: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(order, labels, scores) above `floors`. Like queries come out together."""
+        if self.graph is not None:
+            return self._walk(self.graph, queries, k, floors)
         order, probes = np.arange(queries.shape[0]), None
         if self.router is not None:
-            order, probes, _ = self.router.scores(queries, self.n_probes)
-            by_cell = np.argsort(probes[:, 0], kind="stable")
-            order, probes = order[by_cell], probes[by_cell]
+            order, probes = self.route(queries)
         dense = not self.metric.sparse
         scanning = queries if dense else np.zeros((len(order), 1), np.float32)
         top = _products.TopK(scanning, self.metric.kind(), k, _beat, floors, self.length)
@@ -143,13 +174,30 @@ class Index:
             labels, scores = self.originals.rescore(self.metric, queries, order, labels)
         return order, labels, scores
 
+    def route(self, queries: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """(order, the cells that each of queries[order] visits), sorted by the nearest cell."""
+        assert self.router is not None
+        order, probes, _ = self.router.scores(queries, self.n_probes)
+        by_cell = np.argsort(probes[:, 0], kind="stable")
+        return order[by_cell], probes[by_cell]
+
+    def _walk(
+        self, graph: Graph, queries: np.ndarray, k: int, floors: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        assert self.originals is not None
+        order, probes = self.route(queries)
+        found = graph.shortlist(queries, order, probes, k)
+        labels, scores = self.originals.rescore(self.metric, queries, order, found)
+        floors = np.full(len(order), -np.inf) if floors is None else floors[order]
+        return order, *_graph.keep_best(labels, scores, k, floors.astype(np.float32))
+
     def search(self, queries: Rows, k: int, above: np.ndarray | None = None) -> Neighbors:
         """The k nearest; with `above`, only those more similar than the query's entry in it."""
         floors = None if above is None else self.metric.to_scores(above)
         order, labels, scores = self.scores(queries, k, floors)
         similarities = self.metric.from_scores(scores)
         short = np.flatnonzero(labels[:, -1] < 0)
-        if len(short) and above is None and self.router is not None:
+        if len(short) and above is None and self.router is not None and self.graph is None:
             again = self._widened().search(queries[order[short]], k)
             labels[short], similarities[short] = again.in_query_order()
         elif len(short):

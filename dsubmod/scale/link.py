@@ -15,7 +15,7 @@ import numpy as np
 from dsubmod.functions.scope import Coverage, Edges, Link, Scope, Terms
 from dsubmod.functions.similarity import Vectors
 from dsubmod.kernels import kmeans
-from dsubmod.kernels.index import SHARD_ROWS, StoredIndex, build_index
+from dsubmod.kernels.index import SHARD_ROWS, Goal, build_index
 from dsubmod.kernels.partition import (
     SAMPLE_STREAM,
     Group,
@@ -28,6 +28,7 @@ from dsubmod.kernels.partition import (
     spread_sample,
 )
 from dsubmod.kernels.search import Neighbors
+from dsubmod.kernels.stored_index import StoredIndex
 from dsubmod.runtime import Arrays, Scratch
 from dsubmod.scale.context import Context, Side, slot_of
 from dsubmod.scale.layout import Layout
@@ -81,9 +82,10 @@ def index_items(
     items: np.ndarray,
     k: int,
     recall: float,
+    n_searches: int,
     region: range | None = None,
 ) -> Target:
-    """Index pool items for coverage `number`; a search reports them as rows of the input.
+    """Index pool items for coverage `number`, to be found by their rows in the input.
 
     With `region`, it is tuned on the items of those groups: others would ask for a wider search.
     """
@@ -98,12 +100,10 @@ def index_items(
     sample = spread_sample(near, n_queries) if near else side.sample
     store = side.store.only(slot := slot_of(space.others))
     queries = partial(_trial_queries, store, sample, slot, n_queries, context.seed)
-    k = min(k, len(items))
-    index = build_index(
-        layout.runner, phase, layout.scratch, name, space.metric, shards, len(items), queries, k,
-        recall, context.seed,
-    )  # fmt: skip
-    return Target(index, k)
+    goal = Goal(n_queries=n_searches, k=min(k, len(items)), recall=recall, sample=queries)
+    index = StoredIndex(layout.scratch, name, space.metric, len(shards))
+    index = build_index(layout.runner, phase, index, shards, len(items), goal, context.seed)
+    return Target(index, goal.k)
 
 
 def _trial_queries(

@@ -224,12 +224,13 @@ class Merger:
         for number in self._coverages:
             _, space, side = link.coverage_and_side(layout.context, number)
             own = f"{name}/{number}"
-            cover, anchors = self._fixed_targets("link", own, number, held, self._anchors)
+            n_linked = min(level.n_items, side.n_items)
+            cover, anchors = self._fixed_targets("link", own, number, n_linked, held, self._anchors)
             work = []
             for at, region in enumerate(regions):
                 targets = link.index_items(
                     layout, "link", f"{own}/index-{at}", number, self.pool, region.candidates,
-                    level.n_neighbors, level.recall, region.groups,
+                    level.n_neighbors, level.recall, n_linked // len(regions) + 1, region.groups,
                 )  # fmt: skip
                 work.append((layout.groups_near(side, region.groups), [targets, *anchors]))
             rate = 1 if 2 * level.n_items > side.n_items else level.n_items / side.n_items
@@ -248,18 +249,19 @@ class Merger:
         phase: str,
         name: str,
         number: int,
+        n_linked: int,
         held: np.ndarray,
         sets: Sequence[np.ndarray],
         recall: float = link.HELD_RECALL,
     ) -> tuple[link.Target | None, list[link.Target]]:
-        targets = [
-            link.index_items(
-                self.layout, phase, f"{name}/fixed-{at}", number, self.pool, items, 1, recall
+        def index(at: int, items: np.ndarray) -> link.Target:
+            own = f"{name}/fixed-{at}"
+            return link.index_items(
+                self.layout, phase, own, number, self.pool, items, 1, recall, n_linked
             )
-            if len(items)
-            else None
-            for at, items in enumerate([held, *sets])
-        ]
+
+        sets = [held, *sets]
+        targets = [index(at, items) if len(items) else None for at, items in enumerate(sets)]
         return targets[0], [target for target in targets[1:] if target is not None]
 
     def measure(
@@ -273,8 +275,11 @@ class Merger:
         for number in self._coverages:
             side, own = link.coverage_and_side(layout.context, number)[2], f"{name}/{number}"
             sets = [np.sort(picks), initial, *self._anchors]
-            _, targets = self._fixed_targets("measure", own, number, _NOTHING, sets, 0.995)
             rate = 1 if whole else min(1, _MEASURED_ITEMS / side.n_items)
+            n_linked = math.ceil(rate * side.n_items)
+            _, targets = self._fixed_targets(
+                "measure", own, number, n_linked, _NOTHING, sets, 0.995
+            )
             work = [(layout.groups_near(side, None), targets)]
             sampling = Sampling(rate, MEASURE_STREAM, _NOTHING)
             links += link.link_regions(layout, "measure", own, number, work, None, sampling)

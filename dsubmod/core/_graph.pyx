@@ -1,0 +1,330 @@
+"""Nearest-neighbour search on a graph, with rows held as 4-bit codes.
+
+Products of codes are integers, so the results are the same on every processor. A segment is a
+mapping that holds what `encode` returns, its "cell_starts" and, once linked, its "graph".
+"""
+
+from libc.math cimport INFINITY, sqrtf
+from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t
+from libc.string cimport memmove, memset
+
+from dsubmod.core._simd cimport CODE_BLOCK, EUCLIDEAN, Pulse, loops, prefetch
+
+import numpy as np
+
+include "codes.pxi"
+
+
+cdef enum:
+    BATCH = 128  # the most rows in one product, and so in one list of neighbours
+
+ctypedef struct Entry:
+    float score
+    int32_t row  # inverted once there is no need to visit its neighbours
+
+
+cdef inline Py_ssize_t place_of(float score, const Entry *beam, Py_ssize_t n) noexcept nogil:
+    """How many of the n descending entries are at least `score`. No branch depends on them."""
+    cdef Py_ssize_t low = 0, half
+    if not n:
+        return 0
+    while n > 1:
+        half = n // 2
+        low += half * (beam[low + half - 1].score >= score)
+        n -= half
+    return low + (beam[low].score >= score)
+
+
+cdef class Walk:
+    """Searches one segment: first some cells, then the neighbours of the best rows so far.
+
+    Its rows are numbered from `first_row` and its cells from `first_cell`.
+    """
+
+    cdef const uint8_t[:, ::1] codes
+    cdef const float[:, ::1] factors
+    cdef const int32_t[:, ::1] graph
+    cdef const int64_t[::1] cell_starts
+    cdef int32_t first_row, first_cell
+    cdef Rotation rotation
+    cdef Pulse pulse
+    cdef uint8_t[::1] seen  # the number of the last query that met each row, modulo 255
+    cdef uint8_t epoch
+    cdef int8_t[::1] query
+    cdef float query_scale, query_offset
+    cdef Entry *beam  # the best rows so far, in descending order
+    cdef Py_ssize_t width, count, first_open
+    cdef readonly int64_t n_products
+
+    def __init__(self, segment, centre, first_row, first_cell, callback=None):
+        self.codes, self.factors = segment["codes"], segment["factors"]
+        self.graph, self.cell_starts = segment.get("graph"), segment["cell_starts"]
+        if self.graph is not None and self.graph.shape[1] > BATCH:
+            raise ValueError(f"a row has at most {BATCH} neighbours")
+        self.first_row, self.first_cell = first_row, first_cell
+        self.rotation, self.pulse = Rotation(centre), Pulse(callback)
+        self.seen = np.zeros(self.codes.shape[0], np.uint8)
+        self.query = np.empty(self.rotation.width, np.int8)
+
+    cdef void start(self, const float *row) noexcept nogil:
+        cdef float *values = self.rotation.apply(row)
+        cdef int8_t *query = &self.query[0]
+        cdef Py_ssize_t width = self.rotation.width, f
+        cdef int32_t total = 0
+        cdef float square, factor
+        loops.compare(values, values, 1, width, False, &square)
+        # At 28 to a standard deviation, next to no value is clipped.
+        factor = 28 * sqrtf(width) / sqrtf(square) if square > 1e-30 else 0
+        for f in range(width):
+            query[f] = <int32_t>(min(max(values[f] * factor, <float>-127), <float>127)
+                                 + <float>128.5) - 128
+        for f in range(width):
+            total += query[f]
+        self.query_scale, self.query_offset = 1 / factor if factor else 0, 7.5 * total
+        self.count = self.first_open = 0
+        self.epoch += 1
+        if not self.epoch:
+            memset(&self.seen[0], 0, self.seen.shape[0])
+            self.epoch = 1
+
+    cdef void offer(self, const int32_t *rows, Py_ssize_t n) noexcept nogil:
+        cdef int32_t products[BATCH + 3]
+        cdef Entry passed[BATCH + 1]
+        cdef Entry *beam = self.beam
+        cdef const float *factors = &self.factors[0, 0]
+        cdef Py_ssize_t count = self.count, width = self.width, n_passed = 0, i, place
+        cdef float score, least = beam[count - 1].score if count == width else -INFINITY
+        cdef float scale = self.query_scale, offset = self.query_offset
+        loops.code_products(&self.query[0], &self.codes[0, 0], self.codes.shape[1], rows, n,
+                            products)
+        self.n_products += n
+        for i in range(n):
+            score = (products[i] - offset) * scale * factors[2 * rows[i]] + factors[2 * rows[i] + 1]
+            passed[n_passed].score, passed[n_passed].row = score, self.first_row + rows[i]
+            n_passed += score > least
+        for i in range(n_passed):
+            score = passed[i].score
+            if count == width and score <= beam[count - 1].score:
+                continue
+            count += count < width
+            place = place_of(score, beam, count - 1)
+            memmove(beam + place + 1, beam + place, (count - 1 - place) * sizeof(Entry))
+            beam[place] = passed[i]
+            self.first_open = min(self.first_open, place)
+        self.count = count
+
+    cdef void scan(self, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
+        cdef int32_t rows[32]  # so few at a time, that the beam's threshold soon rises
+        cdef uint8_t *seen = &self.seen[0]
+        cdef uint8_t epoch = self.epoch
+        cdef Py_ssize_t n, row
+        while first < stop:
+            n = 0
+            for row in range(first, min(stop, first + 32)):
+                rows[n] = row
+                n += seen[row] != epoch
+                seen[row] = epoch
+            self.offer(rows, n)
+            first += 32
+
+    cdef Py_ssize_t open_next(self, Py_ssize_t depth, int32_t *rows) noexcept nogil:
+        """List the unseen neighbours of the best open row among the first `depth`; -1 if none."""
+        cdef Py_ssize_t at = self.first_open, stop = min(self.count, depth), n = 0, i, line
+        cdef Py_ssize_t n_bytes = self.codes.shape[1], degree = self.graph.shape[1]
+        cdef uint8_t *seen = &self.seen[0]
+        cdef uint8_t epoch = self.epoch
+        cdef const uint8_t *codes = &self.codes[0, 0]
+        cdef const int32_t *neighbors
+        cdef int32_t row
+        while at < stop and self.beam[at].row < 0:
+            at += 1
+        self.first_open = at
+        if at >= stop:
+            return -1
+        neighbors = &self.graph[self.beam[at].row - self.first_row, 0]
+        self.beam[at].row = ~self.beam[at].row
+        while at < stop and self.beam[at].row < 0:
+            at += 1
+        if at < stop:
+            for line in range(0, degree, 16):
+                prefetch(&self.graph[self.beam[at].row - self.first_row, line])
+        for i in range(degree):
+            row = neighbors[i]
+            rows[n] = row
+            n += seen[row] != epoch
+            seen[row] = epoch
+        for i in range(n):
+            prefetch(&self.factors[rows[i], 0])
+            for line in range(0, n_bytes, 64):
+                prefetch(codes + rows[i] * n_bytes + line)
+        return n
+
+    cdef void explore(self, Py_ssize_t depth) noexcept nogil:
+        """One row's neighbours are scored while memory fetches the next one's."""
+        cdef int32_t lists[2][BATCH + 1]
+        cdef Py_ssize_t turn = 0, n_waiting = -1, n_new
+        while True:
+            n_new = self.open_next(depth, lists[turn])
+            if n_new < 0 and n_waiting < 0:
+                return
+            if n_waiting > 0:
+                self.offer(lists[1 - turn], n_waiting)
+            n_waiting, turn = n_new, 1 - turn
+
+    def search(self, const float[:, ::1] queries, const int64_t[::1] order,
+               const int64_t[::1] which, const int32_t[:, ::1] probes, Py_ssize_t per_cell,
+               Py_ssize_t depth, int32_t[:, ::1] found, float[:, ::1] scores):
+        """For i in `which`, improve the descending found[i] and scores[i] of query order[i].
+
+        It scores the first `per_cell` rows of those cells in probes[i] that lie here, and ends when
+        it has seen the neighbours of its best `depth` rows. Places left over hold -1.
+        """
+        cdef Py_ssize_t k = found.shape[1], n_rows = self.codes.shape[0], at, i, n, cell, first
+        cdef Py_ssize_t n_cells = self.cell_starts.shape[0] - 1
+        self.width = max(k, depth)
+        cdef Entry[::1] beam = np.empty(self.width, [("score", np.float32), ("row", np.int32)])
+        self.beam = &beam[0]
+        with nogil:
+            for at in range(which.shape[0]):
+                i, first = which[at], 0
+                self.start(&queries[order[i], 0])
+                if at + 1 < which.shape[0]:
+                    for n in range(0, queries.shape[1], 16):
+                        prefetch(&queries[order[which[at + 1]], n])
+                while self.count < k and found[i, self.count] >= 0:
+                    beam[self.count].score = scores[i, self.count]
+                    beam[self.count].row = ~found[i, self.count]
+                    self.count += 1
+                for n in range(probes.shape[1]):
+                    cell = probes[i, n] - self.first_cell
+                    if 0 <= cell < n_cells:
+                        first = self.cell_starts[cell]
+                        self.scan(first, min(first + per_cell, self.cell_starts[cell + 1]))
+                if self.graph is not None:
+                    self.explore(depth)
+                    if self.count < k:  # its part of the graph is cut off from the rest
+                        first = max(0, min(first, n_rows - 2 * k))
+                        self.scan(first, min(first + 2 * k, n_rows))
+                        self.explore(depth)
+                for n in range(min(k, self.count)):
+                    found[i, n] = beam[n].row if beam[n].row >= 0 else ~beam[n].row
+                    scores[i, n] = beam[n].score
+                self.pulse.beat(0)
+
+
+def thin(segment, Py_ssize_t first, const int32_t[:, ::1] lists, float slack):
+    """Of the lists of rows `first` on, the neighbours that no nearer one leads to; then -1.
+
+    A kept neighbour leads to another if their squared distance, times `slack`, is below the row's.
+    """
+    if lists.shape[1] > BATCH:
+        raise ValueError(f"a list holds at most {BATCH} rows")
+    results = np.full((lists.shape[0], lists.shape[1]), -1, np.int32)
+    cdef int32_t[:, ::1] out = results
+    cdef CodePairs pairs = CodePairs(segment)
+    cdef int32_t rows[BATCH]
+    cdef float own[BATCH]
+    cdef float apart[BATCH]
+    cdef Py_ssize_t i, j, n, n_left, n_kept
+    with nogil:
+        for i in range(lists.shape[0]):
+            n = n_kept = 0
+            for j in range(lists.shape[1]):
+                rows[n] = lists[i, j]
+                n += lists[i, j] >= 0 and lists[i, j] != first + i
+            pairs.distances(first + i, rows, n, own)
+            while n:
+                out[i, n_kept] = rows[0]
+                n_kept += 1
+                pairs.distances(rows[0], rows + 1, n - 1, apart + 1)
+                n_left = 0
+                for j in range(1, n):
+                    rows[n_left], own[n_left] = rows[j], own[j]
+                    # A copy of the row leads nowhere new, so one is enough.
+                    n_left += slack * apart[j] >= own[j] and apart[j] > 0
+                n = n_left
+    return results
+
+
+cdef class CodePairs:
+    """Squared distances between coded rows; 0 between equal codes."""
+
+    cdef const uint8_t[:, ::1] codes
+    cdef const float[:, ::1] factors
+    cdef const float[::1] squares
+    cdef int8_t[::1] query
+
+    def __init__(self, segment):
+        self.codes, self.factors = segment["codes"], segment["factors"]
+        self.squares = segment["squares"]
+        self.query = np.empty(2 * self.codes.shape[1], np.int8)
+
+    cdef void distances(self, int32_t row, const int32_t *others, Py_ssize_t n,
+                        float *out) noexcept nogil:
+        cdef Py_ssize_t half = self.codes.shape[1], f, i
+        cdef const uint8_t *code = &self.codes[row, 0]
+        cdef int8_t *query = &self.query[0]
+        cdef int32_t products[BATCH + 3]
+        cdef int32_t total = 0
+        cdef float product
+        for f in range(half):
+            query[f] = 2 * (code[f] & 15) - 15
+        for f in range(half):
+            query[half + f] = 2 * (code[f] >> 4) - 15
+        for f in range(2 * half):
+            total += query[f]
+        loops.code_products(query, &self.codes[0, 0], half, others, n, products)
+        for i in range(n):
+            product = (products[i] - <float>7.5 * total) * self.factors[others[i], 0]
+            out[i] = max(<float>0, self.squares[row] + self.squares[others[i]]
+                         - product * self.factors[row, 0])
+
+
+def both_ways(const int32_t[:, ::1] lists, int32_t[:, ::1] graph):
+    """Fill each row of `graph` with its list, then the rows that list it, then itself.
+
+    Nearer places go first, of its own list only as many as fill half the row.
+    """
+    cdef Py_ssize_t degree = graph.shape[1], n_own = min(lists.shape[1], degree // 2), i, j, rank
+    cdef int32_t[::1] counts = np.zeros(lists.shape[0], np.int32)
+    cdef int32_t row
+    cdef bint known
+    with nogil:
+        for i in range(lists.shape[0]):
+            for j in range(degree):
+                known = j < n_own and lists[i, j] >= 0
+                graph[i, j] = lists[i, j] if known else i
+                counts[i] += known
+        for rank in range(n_own):
+            for i in range(lists.shape[0]):
+                row = lists[i, rank]
+                if row >= 0 and counts[row] < degree:
+                    known = False
+                    for j in range(n_own):
+                        known |= graph[row, j] == i
+                    if not known:
+                        graph[row, counts[row]] = i
+                        counts[row] += 1
+
+
+def keep_best(const int32_t[:, ::1] labels, const float[:, ::1] scores, Py_ssize_t k,
+              const float[::1] floors):
+    """The k highest scores above each row's floor, in descending order; then -1 and -inf."""
+    shape = (labels.shape[0], k)
+    results = np.full(shape, -1, np.int32), np.full(shape, -np.inf, np.float32)
+    cdef int32_t[:, ::1] best_labels = results[0]
+    cdef float[:, ::1] best = results[1]
+    cdef Py_ssize_t i, j, place, count
+    with nogil:
+        for i in range(labels.shape[0]):
+            count = 0
+            for j in range(labels.shape[1]):  # they come nearly in order
+                if scores[i, j] > max(floors[i], best[i, k - 1]):
+                    count += count < k
+                    place = count - 1
+                    while place and best[i, place - 1] < scores[i, j]:
+                        best[i, place] = best[i, place - 1]
+                        best_labels[i, place] = best_labels[i, place - 1]
+                        place -= 1
+                    best[i, place], best_labels[i, place] = scores[i, j], labels[i, j]
+    return results

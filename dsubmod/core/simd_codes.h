@@ -1,0 +1,55 @@
+/* Products of an int8 query with rows of 4-bit codes. They are integers, so all variants agree.
+ *
+ * Byte j of a row holds feature j in its low half and feature n_bytes + j in its high half. */
+
+static void code_products_portable(const int8_t *query, const uint8_t *codes, ptrdiff_t n_bytes,
+                                   const int32_t *rows, ptrdiff_t n, int32_t *out) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        const uint8_t *row = codes + rows[i] * n_bytes;
+        int32_t total = 0;
+        for (ptrdiff_t j = 0; j < n_bytes; j++)
+            total += (int16_t)((row[j] & 15) * query[j] + (row[j] >> 4) * query[n_bytes + j]);
+        out[i] = total;
+    }
+}
+
+#ifdef __x86_64__
+#include <immintrin.h>
+
+#define LOAD(pointer) _mm256_loadu_si256((const __m256i *)(pointer))
+
+/* Wider vectors would gain little: the rows are scattered, so memory sets the pace. */
+__attribute__((target("avx2"))) static void
+code_products_avx2(const int8_t *query, const uint8_t *codes, ptrdiff_t n_bytes,
+                   const int32_t *rows, ptrdiff_t n, int32_t *out) {
+    enum { RUN = 4 * CODE_BLOCK }; /* its 16 products per lane, of up to 15 * 127, fit int16 */
+    const __m256i low_half = _mm256_set1_epi8(15), ones = _mm256_set1_epi16(1);
+    for (ptrdiff_t i = 0; i < n; i += 4) {
+        const uint8_t *row[4];
+        __m256i totals[4] = {0};
+        UNROLL for (int r = 0; r < 4; r++) row[r] = codes + rows[i + r < n ? i + r : i] * n_bytes;
+        for (ptrdiff_t first = 0; first < n_bytes; first += RUN) {
+            ptrdiff_t stop = first + RUN < n_bytes ? first + RUN : n_bytes;
+            __m256i sums[4] = {0};
+            for (ptrdiff_t j = first; j < stop; j += CODE_BLOCK) {
+                __m256i for_lows = LOAD(query + j), for_highs = LOAD(query + n_bytes + j);
+                UNROLL for (int r = 0; r < 4; r++) {
+                    __m256i both = LOAD(row[r] + j);
+                    __m256i lows = both & low_half, highs = _mm256_srli_epi16(both, 4) & low_half;
+                    sums[r] = _mm256_add_epi16(
+                        sums[r], _mm256_add_epi16(_mm256_maddubs_epi16(lows, for_lows),
+                                                  _mm256_maddubs_epi16(highs, for_highs)));
+                }
+            }
+            UNROLL for (int r = 0; r < 4; r++)
+                totals[r] = _mm256_add_epi32(totals[r], _mm256_madd_epi16(sums[r], ones));
+        }
+        __m256i halves = _mm256_hadd_epi32(_mm256_hadd_epi32(totals[0], totals[1]),
+                                           _mm256_hadd_epi32(totals[2], totals[3]));
+        _mm_storeu_si128((__m128i *)(out + i), _mm_add_epi32(_mm256_castsi256_si128(halves),
+                                                             _mm256_extracti128_si256(halves, 1)));
+    }
+}
+
+#undef LOAD
+#endif

@@ -1,0 +1,136 @@
+"""Links an index's rows into a graph, for data whose neighbours are spread over many cells.
+
+The nearest few cells hold most of a row's neighbours, and the rest are among the neighbours of
+those. So each row lists what it finds in its nearest cells, and a search follows the lists. Rows
+are compared as 4-bit codes, an eighth of their size, as scattered reads set the pace.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from dsubmod.core import _graph, _products
+from dsubmod.kernels.stored_index import StoredIndex
+from dsubmod.runtime import Arrays, heartbeat
+
+Step = Callable[[str, Callable[..., Arrays], Sequence[tuple]], list[Arrays]]  # runs named tasks
+
+SEGMENT_BYTES = 384 << 20  # of codes and edges, which a search reads at random
+_DEGREE = 48  # neighbours per row, at most: three cache lines
+_LISTED_CELLS, _LISTED_ROWS = 16, 32  # half the cells would need searches three times as deep
+_SLACK = 1.1  # for `_graph.thin`: halves the lists, and saves a third of a search's products
+_DEPTH_RATIO = 2**0.25
+_PROBES_PER_DEPTH, FEWEST_PROBES, _MOST_PROBES = 0.3, 6, 16
+
+
+def product_cost(n_features: int) -> float:
+    """The time for one product on a walk, with its upkeep, in products of an int16 cell scan."""
+    return 2 + 400 / (n_features + 32)
+
+
+def expected_cost(n_features: int, k: int, cell_products: float, rows_per_query: float) -> float:
+    """A query's time on a graph that is yet to be built, in products of an int16 cell scan.
+
+    On text, a walk takes a twentieth to a fortieth of the products that cells take.
+    """
+    walking = max(cell_products / 25, 200 + 12 * k)
+    return product_cost(n_features) * (walking + 1000 * rows_per_query)
+
+
+def build_graph(step: Step, index: StoredIndex, recall: float, cell_cost: float) -> bool:
+    """Add a graph to an index whose layout "draft" is written. Returns whether it beats cells."""
+    layout = index.read("draft")
+    segments = [range(*pair) for pair in pairwise(layout["segments"].tolist())]
+    shards = [(index, at, number) for at, run in enumerate(segments) for number in run]
+    whole = [(index, at, run) for at, run in enumerate(segments)]
+    step("encode", _encode_shard, [(index, number) for number in range(index.n_shards)])
+    step("join", _join_codes, whole)
+    step("list", _list_neighbors, shards)
+    step("edges", _join_lists, whole)
+    return bool(step("depth", _tune_depth, [(index, recall, cell_cost)])[0]["won"][0])
+
+
+def top_probes(n_groups: int) -> int:
+    """The groups of cells in which a query looks for its starting cells."""
+    return round(n_groups**0.5)
+
+
+def segments_of(first_rows: np.ndarray, n_features: int) -> np.ndarray:
+    """The first shard of each segment, and one past the last. Their sizes are alike."""
+    n_rows = int(first_rows[-1])
+    count = math.ceil(n_rows * (_graph.code_bytes(n_features) + 12 + 4 * _DEGREE) / SEGMENT_BYTES)
+    return np.unique(np.searchsorted(first_rows, np.linspace(0, n_rows, count + 1).round()))
+
+
+def _encode_shard(index: StoredIndex, number: int) -> Arrays:
+    rows, centre = index.read("rows", number)["rows"], index.read("draft")["centre"]
+    index.write("coded", number, _graph.encode(rows, centre, index.metric.kind()))
+    return {}
+
+
+def _aligned(shape: tuple[int, int], dtype: Any) -> np.ndarray:
+    n_floats = shape[1] * np.dtype(dtype).itemsize // 4
+    return _products.aligned_floats((shape[0], n_floats)).view(dtype)
+
+
+def _join_codes(index: StoredIndex, at: int, shards: range) -> Arrays:
+    parts = [index.read("coded", number) for number in shards]
+    segment = {key: np.concatenate([p[key] for p in parts]) for key in ("factors", "squares")}
+    segment["codes"] = _aligned((len(segment["squares"]), parts[0]["codes"].shape[1]), np.uint8)
+    np.concatenate([part["codes"] for part in parts], out=segment["codes"])
+    sizes = [index.read("rows", number)["cell_sizes"] for number in shards]
+    index.write("codes", at, segment | {"cell_starts": np.cumsum(np.concatenate([[0], *sizes]))})
+    return {}
+
+
+def _list_neighbors(index: StoredIndex, at: int, number: int) -> Arrays:
+    """Each row's neighbours in the nearest cells of its segment, numbered within that."""
+    layout, segment = index.read("draft"), index.read("codes", at)
+    rows, first_shard = index.read("rows", number)["rows"], layout["segments"][at]
+    order, probes = replace(index.with_layout(layout), n_probes=_LISTED_CELLS).route(rows)
+    found = np.full((len(rows), _LISTED_ROWS), -1, np.int32)
+    first_cell = layout["first_cells"][first_shard]
+    walk = _graph.Walk(segment, layout["centre"], 0, first_cell, lambda _: heartbeat())
+    scores, everyone = np.empty(found.shape, np.float32), np.arange(len(rows))
+    walk.search(rows, order, everyone, probes, len(segment["codes"]), 0, found, scores)
+    lists = np.empty_like(found)
+    lists[order] = found
+    first = layout["first_rows"][number] - layout["first_rows"][first_shard]
+    index.write("lists", number, {"lists": _graph.thin(segment, first, lists, _SLACK)})
+    return {}
+
+
+def _join_lists(index: StoredIndex, at: int, shards: range) -> Arrays:
+    lists = np.concatenate([index.read("lists", number)["lists"] for number in shards])
+    graph = _aligned((len(lists), _DEGREE), np.int32)
+    _graph.both_ways(lists, graph)
+    index.write("edges", at, {"graph": graph})
+    return {}
+
+
+def _tune_depth(index: StoredIndex, recall: float, cell_cost: float) -> Arrays:
+    """Deepen the trial's search until it reaches `recall`, or costs more than cells do."""
+    layout, truth = dict(index.read("draft")), index.read("truth")
+    queries, least = truth["queries"], truth["least"]
+    k, depth = int(truth["k"][0]), max(truth["k"][0] / 2, 8)
+    while True:
+        n_probes = int(np.clip(_PROBES_PER_DEPTH * depth, FEWEST_PROBES, _MOST_PROBES))
+        layout["n_probes"] = np.array([n_probes, layout["n_probes"][1]])
+        layout["depth"] = np.array([round(depth)])
+        opened = index.with_layout(layout)
+        order, _, scores = opened.scores(queries, k)
+        found = (scores >= least[order, None]).mean(axis=1)
+        assert opened.graph is not None
+        cost = opened.graph.n_products / len(queries) * product_cost(queries.shape[1])
+        if cost > cell_cost or depth > layout["first_rows"][-1]:
+            return {"won": np.array([False])}
+        if found.mean() - 2 * found.std() / len(found) ** 0.5 >= recall:
+            index.write("graph", 0, layout)
+            return {"won": np.array([True])}
+        depth *= _DEPTH_RATIO
