@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import os
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import IO, Any
 
 import numpy as np
@@ -97,6 +100,24 @@ class NpyGround(GroundSet):
         self._row_bytes = self.n_features * self._dtype.itemsize
         if storage.file_size(url) < self._offset + self.n_items * self._row_bytes:
             raise ValueError(f"{name}: {url} is cut short of its shape {shape}; copy it again")
+        if not self._fortran and (rows := self._unwritten_rows()):
+            warnings.warn(
+                f"{name}: rows {rows[0]} to {rows[-1]} of {url} are absent from the disk, and are "
+                "read as zeros; unless that is what they hold, finish writing the file",
+                stacklevel=2,
+            )
+
+    def _unwritten_rows(self) -> range:
+        """The rows in the file's first hole, which `numpy.lib.format.open_memmap` can leave."""
+        if locations.is_remote(self.url) or not hasattr(os, "SEEK_HOLE"):
+            return range(0)
+        with open(self.url, "rb", buffering=0) as file:
+            start = stop = self._offset + self.n_items * self._row_bytes
+            with suppress(OSError):  # there is no hole, or no data after it
+                start = file.seek(self._offset, os.SEEK_HOLE)
+                stop = file.seek(start, os.SEEK_DATA)
+        first, size = start - self._offset, self._row_bytes
+        return range(-(-first // size), min((stop - self._offset) // size, self.n_items))
 
     def fingerprint(self) -> str:
         return digest(self.url, fingerprints.stamp(self.url))

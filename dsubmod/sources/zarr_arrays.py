@@ -47,11 +47,11 @@ class Packing:
             if isinstance(fill, str):  # xarray's way to keep a float exact in JSON
                 is_encoded = len(fill) == 12 and fill.endswith("=")
                 fill = struct.unpack("<d", base64.b64decode(fill))[0] if is_encoded else float(fill)
-            marks = [*np.ravel(fill), *np.ravel(attrs.get("missing_value"))]
+            marks = np.array([fill, *np.ravel(attrs.get("missing_value", []))], float)
             return cls(
                 np.asarray(attrs.get("scale_factor", 1), float).item(),
                 np.asarray(attrs.get("add_offset", 0), float).item(),
-                tuple(float(mark) for mark in marks if mark is not None and mark == mark),
+                tuple(marks[~np.isnan(marks)].tolist()),
                 {"true": True, "false": False}.get(str(attrs.get("_Unsigned")).lower()),
             )
         except (TypeError, ValueError):

@@ -81,15 +81,15 @@ class _UrlStore(_ReadOnlyStore):
         start = max(size - byte_range.suffix, 0) if is_suffix else byte_range.offset
         return storage.read_bytes(url, start, size)
 
-    async def exists(self, key: str) -> bool:  # type: ignore[override]
+    async def exists(self, key: str) -> bool:
         return bool(await asyncio.to_thread(storage.details, locations.child(self.url, key)))
 
-    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:  # type: ignore[override]
+    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
         for file in await asyncio.to_thread(storage.list_files, self.url):
             if (key := locations.relative(file, self.url)).startswith(prefix):
                 yield key
 
-    async def list_dir(self, prefix: str) -> AsyncIterator[str]:  # type: ignore[override]
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
         with suppress(FileNotFoundError, PermissionError):
             folder = locations.child(self.url, prefix) if prefix else self.url
             for name in await asyncio.to_thread(storage.list_names, folder):

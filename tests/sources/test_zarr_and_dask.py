@@ -173,3 +173,18 @@ def test_a_task_that_holds_the_only_thread_can_select_from_a_dask_array():
         client.compute(rows.sum()).result()
         found = client.submit(job, pickle.dumps(rows)).result(timeout=120)
     assert found == [ds.select(X, 5, strategy="partitioned").indices.tolist()] * 2
+
+
+def test_the_unwritten_rows_of_a_mapped_npy_file_are_named(tmp_path):
+    path = tmp_path / "x.npy"
+    rows = np.lib.format.open_memmap(path, "w+", "f4", (8, 1 << 20))
+    if path.stat().st_blocks * 512 >= rows.nbytes:
+        pytest.skip("this file system keeps no holes")
+    rows[:3] = 1
+    rows.flush()
+    with pytest.warns(UserWarning, match=r"rows [34] to [67] .* are absent"):
+        open_ground_set(path)
+    rows[3:] = 1
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        open_ground_set(path)
