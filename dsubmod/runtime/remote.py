@@ -164,10 +164,12 @@ class _WebFile(io.RawIOBase):
 
     def _available(self, wanted: int) -> int:
         """How many of the first `wanted` bytes the file has."""
-        if self._download is None:
-            return min(self._size or 0, wanted)
+        if self._size is not None:
+            return min(self._size, wanted)
+        assert self._download is not None
         self._download.seek(0, os.SEEK_END)
         with plain_errors(self._url):
-            while self._download.tell() < wanted and (block := self._stream.read(_BLOCK_BYTES)):
-                self._download.write(block)
+            while self._size is None and self._download.tell() < wanted:
+                if not self._download.write(self._stream.read(_BLOCK_BYTES)):
+                    self._size = self._download.tell()
         return min(self._download.tell(), wanted)

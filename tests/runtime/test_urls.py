@@ -202,3 +202,10 @@ def test_identity(one, other, same):
     name = locations.identity(one)
     assert (name == locations.identity(other)) == same
     assert locations.identity(name) == name
+
+
+def test_hive_keys_survive_a_web_servers_listing(tmp_path):
+    table = pa.table({"v": list(X), "label": ["a b", "c"] * 30})
+    pq.write_to_dataset(table, tmp_path / "set", partition_cols=["label"])
+    with web_server(tmp_path, listings=True) as (url, _):
+        assert open_ground_set(f"{url}/set").column("label").tolist() == ["a b"] * 30 + ["c"] * 30

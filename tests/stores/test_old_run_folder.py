@@ -8,7 +8,7 @@ import zarr
 
 import dsubmod as ds
 
-FIXTURE = Path(__file__).parents[1] / "data/fixtures/run-folder-v1"
+FIXTURE = Path(__file__).with_name("run-folder-v1")
 STORED = (np.arange(240).reshape(60, 4) ** 3 % 199 - 99).astype(np.int16)
 
 

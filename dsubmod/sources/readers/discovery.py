@@ -13,6 +13,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from itertools import takewhile
+from urllib.parse import unquote
 
 from dsubmod.runtime import in_threads, locations, storage
 from dsubmod.runtime.locations import basename, join, path_of, relative
@@ -81,7 +82,8 @@ def _member(url: str, folder: str) -> Member:
     """Parquet is often given one partition at a time, so keys above `folder` count for it too."""
     file = Member(url)
     above = formats.by_name(url) == formats.PARQUET or not formats.split_name(url)[1]
-    file.keys = hive_keys(path_of(url) if above else relative(url, folder))
+    path = path_of(url) if above else relative(url, folder)
+    file.keys = hive_keys(unquote(path) if locations.is_web(url) else path)
     return file
 
 
