@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from fnmatch import fnmatchcase
+from importlib.machinery import EXTENSION_SUFFIXES
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -15,10 +16,12 @@ from bench import judge
 from bench.datasets import Dataset, cache_folder, open_dataset
 from bench.measure import Bench, JobError
 from bench.results import Result, describe_machine, plot_growth, write_results
-from bench.suites import SUITES, Row, Sets, all_rows
+from bench.rows import Row, Sets
+from bench.suites import SUITES, all_rows
+from bench.text_suite import prepare_text
 from dsubmod.cli.flags import positive_int
 
-PEERS = ("submodlib", "apricot", "pynndescent", "faiss")
+PEERS = ("submodlib", "apricot", "pynndescent", "faiss", "superkmeans")
 
 
 def main(argv: list[str]) -> int:
@@ -52,21 +55,41 @@ def _build_parser() -> argparse.ArgumentParser:
     add("rows", nargs="+", metavar="SUITE", help="a suite, suite/row, a pattern with *, or all")
     add("--skip", nargs="+", default=[], metavar="SUITE", help="rows to leave out")
     add("--list", action="store_true", help="print the rows' names and stop")
-    add("--prepare", action="store_true", help="build the rows' data and baselines and stop")
+    add("--prepare", action="store_true", help="build the rows' data and references and stop")
     add("--repeats", type=positive_int, default=3, metavar="N", help="runs per median (3)")
     add("--peer-repeats", type=positive_int, metavar="N", help="the same for peers (--repeats)")
     add("--peers", nargs="+", choices=PEERS, default=PEERS, help="peers to run (all)")
     add("--no-peers", dest="peers", action="store_const", const=(), help="run dsubmod alone")
+    add(
+        "--baseline",
+        type=_built_checkout,
+        metavar="PATH",
+        help="a built checkout of 0.1.0, timed like a peer in text/select and text/wide",
+    )
     add("--timeout", type=float, default=30, metavar="SECONDS", help="for a Submodlib run (30)")
     add("--cores", type=positive_int, default=2, metavar="N", help="cores to use, on Linux (2)")
     add("--output", type=Path, metavar="FOLDER", help="for the results (a new one in the cache)")
-    data = parser.add_argument_group("data: a fashion set's name or any .npy file").add_argument
+    data = parser.add_argument_group("data: a built-in set's name or any .npy file").add_argument
     data("--small", nargs="+", default=["fashion-40k"], metavar="SET", help="(fashion-40k)")
     data("--large", default="fashion-1m", metavar="SET", help="(fashion-1m)")
     data("--wide", default="fashion-1m-768", metavar="SET", help="(fashion-1m-768)")
     data("--huge", default="fashion-10m", metavar="SET", help="(fashion-10m)")
+    data("--text", default="text-1m", metavar="SET", help="(text-1m)")
+    data("--text-wide", default="text-1m-768", metavar="SET", help="(text-1m-768)")
+    data("--text-transformer", default="text-200k", metavar="SET", help="(text-200k)")
     data("--shrink", type=positive_int, default=1, metavar="N", help="divide all sizes by N")
     return parser
+
+
+def _built_checkout(text: str) -> Path:
+    core = Path(text, "dsubmod", "core")
+    if not core.is_dir():
+        raise argparse.ArgumentTypeError(f"{text} is not a checkout of dsubmod")
+    if not any(core.glob(f"*{EXTENSION_SUFFIXES[0]}")):
+        raise argparse.ArgumentTypeError(
+            f"{text} is not built for this Python; run python setup.py build_ext -i there"
+        )
+    return Path(text)
 
 
 def _open_sets(args: argparse.Namespace) -> Sets:
@@ -75,7 +98,8 @@ def _open_sets(args: argparse.Namespace) -> Sets:
         return data.head(max(2, data.n_items // args.shrink))
 
     small = [shrunk(name) for name in args.small]
-    return Sets(small, shrunk(args.large), shrunk(args.wide), shrunk(args.huge), args.shrink)
+    others = (args.large, args.wide, args.huge, args.text, args.text_wide, args.text_transformer)
+    return Sets(small, *map(shrunk, others), shrink=args.shrink)
 
 
 def _choose_rows(rows: dict[str, Row], wanted: list[str], skipped: list[str]) -> dict[str, Row]:
@@ -104,8 +128,12 @@ def _prepare(sets: Sets, rows: dict[str, Row]) -> None:
     if "kernel" in suites:
         for data in (*sets.small, sets.large):
             judge.neighbor_thresholds(data)
-    if suites & {"million", "scale", "wide", "growth"}:
+    if "text" in suites:
+        prepare_text(sets)
+    if suites & {"million", "scale", "wide"} or "growth/images/100%" in rows:
         sets.large.zarr()
+    if "growth/text/100%" in rows:
+        sets.text.zarr()
     if "ingest" in suites:
         sets.large.parquet()
     if "wide/wide" in rows:
@@ -130,7 +158,8 @@ def _run(rows: dict[str, Row], args: argparse.Namespace, command: str) -> int:
     results: list[Result] = []
     with tempfile.TemporaryDirectory(prefix="runs-", dir=cache_folder()) as scratch:
         peer_repeats = args.peer_repeats or args.repeats
-        bench = Bench(Path(scratch), args.repeats, peer_repeats, tuple(args.peers), args.timeout)
+        peers = tuple(args.peers)
+        bench = Bench(Path(scratch), args.repeats, peer_repeats, peers, args.timeout, args.baseline)
         for name, row in rows.items():
             results.append(result := Result(name))
             try:

@@ -2,7 +2,7 @@
 
 The fashion sets come from Fashion-MNIST (Xiao, Rasul and Vollgraf, Zalando Research) as Debian's
 ``dataset-fashion-mnist`` package installs it: principal components of the images and of shifted
-copies, shuffled and scaled to unit length.
+copies, shuffled and scaled to unit length. The text sets are described in `bench.texts`.
 """
 
 import gzip
@@ -17,6 +17,8 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+
+from bench import texts
 
 FASHION_FOLDER = Path("/usr/share/datasets/fashion-mnist")
 _N_IMAGES = 70_000
@@ -61,11 +63,11 @@ class Dataset:
         return self.name.partition("[:")[0]
 
     def head(self, n_items: int) -> "Dataset":
-        """Return the first rows, which for the shuffled fashion sets are a random sample."""
+        """Return the first rows, which for the shuffled built-in sets are a random sample."""
         if n_items >= self.n_items:
             return self
         name, key = f"{self.stem}[:{n_items}]", f"{self.key}-first-{n_items}"
-        return replace(self, name=name, key=key, n_items=n_items)
+        return replace(self, name=name, key=key, n_items=n_items, make_rows=self._rows)
 
     def npy(self) -> str:
         def build(path: Path) -> None:
@@ -84,7 +86,7 @@ class Dataset:
             from dsubmod.sources.ingestion import write_ground_set
 
             rows = da.map_blocks(
-                lambda block_info: self.make_rows(*block_info[None]["array-location"][0]),
+                lambda block_info: self._rows(*block_info[None]["array-location"][0]),
                 chunks=(tuple(stop - start for start, stop in self._blocks()), (self.n_features,)),
                 meta=np.empty((0, 0), np.float32),
             )
@@ -110,23 +112,31 @@ class Dataset:
 
     def take(self, indices: np.ndarray) -> np.ndarray:
         """Read rows from the .npy file if there is one: the largest sets exist only in Zarr."""
-        if (cache_folder() / f"{self.key}.npy").exists():
+        if self._has_npy():
             return np.load(self.npy(), mmap_mode="r")[indices]
         from dsubmod.sources import open_ground_set
 
         return open_ground_set(self.zarr()).take(indices)
+
+    def _has_npy(self) -> bool:
+        return (cache_folder() / f"{self.key}.npy").exists()
+
+    def _rows(self, start: int, stop: int) -> np.ndarray:
+        if self._has_npy():
+            return np.array(np.load(self.npy(), mmap_mode="r")[start:stop])
+        return self.make_rows(start, stop)
 
     def _blocks(self) -> list[tuple[int, int]]:
         return list(pairwise([*range(0, self.n_items, _BLOCK_ROWS), self.n_items]))
 
 
 def open_dataset(name: str) -> Dataset:
-    """Return the fashion set of this name, or the rows of a .npy file."""
-    if name in FASHION_SETS:
-        return FASHION_SETS[name]
+    """Return the built-in set of this name, or the rows of a .npy file."""
+    if name in _SETS:
+        return _SETS[name]
     path = Path(name)
     if path.suffix != ".npy" or not path.is_file():
-        raise ValueError(f"{name} is neither a .npy file nor one of {', '.join(FASHION_SETS)}")
+        raise ValueError(f"{name} is neither a .npy file nor one of {', '.join(_SETS)}")
     rows = np.load(path, mmap_mode="r")
     if rows.ndim != 2 or rows.size == 0:
         raise ValueError(f"{name} must hold one row per item, not shape {rows.shape}")
@@ -191,10 +201,16 @@ def _fashion(
     return Dataset(name, name, n_items, n_features, make_rows)
 
 
+def _text(
+    name: str, n_items: int, n_features: int, embed: Callable[[int, int], np.ndarray]
+) -> Dataset:
+    return Dataset(name, name, n_items, n_features, lambda a, b: _unit_rows(embed(a, b)))
+
+
 _15_SHIFTS = [(down, right) for right in (-2, -1, 0, 1, 2) for down in (-2, 0, 2)]
 _49_SHIFTS = [(down, right) for right in range(-3, 4) for down in range(-3, 4)]
 
-FASHION_SETS = {
+_SETS = {
     dataset.name: dataset
     for dataset in (
         _fashion("fashion-40k", 40_000, 128, [(0, 0)]),
@@ -202,5 +218,8 @@ FASHION_SETS = {
         _fashion("fashion-1m-768", 1_000_000, 768, _15_SHIFTS),
         # Each shift three times over, with noise of about a fifth of a row's length.
         _fashion("fashion-10m", 10_000_000, 128, 3 * _49_SHIFTS, noise=0.02),
+        _text("text-1m", texts.N_SENTENCES, 256, texts.wordllama_rows),
+        _text("text-1m-768", texts.N_SENTENCES, 768, texts.distilbert_rows),
+        _text("text-200k", texts.N_TRANSFORMED, 384, texts.minilm_rows),
     )
 }

@@ -24,6 +24,13 @@ _REFERENCE_COSTS = {
     "fashion-40k": {40: 0.20044, 400: 0.12728, 4_000: 0.07791},
     "fashion-1m": {100: 0.20746, 1_000: 0.13406, 10_000: 0.09204, 100_000: 0.05501},
 }
+# By budget, how far dsubmod 0.1.0 with default settings lowers a random subset's cost. Unlike a
+# cost, this hardly moves when Debian updates the text.
+_REFERENCE_LEADS = {
+    "text-1m": {1_000: 0.1089, 10_000: 0.0997, 100_000: 0.0664},
+    "text-1m-768": {10_000: 0.01029},
+    "text-200k": {2_000: 0.0631, 20_000: 0.0496},
+}
 
 
 def cost(data: Dataset, picks: np.ndarray) -> float:
@@ -45,6 +52,9 @@ def score(data: Dataset, picks: np.ndarray) -> float | None:
 
 def baselines(data: Dataset, budget: int) -> tuple[float, float] | None:
     """Return the costs that score 0 and 1."""
+    if lead := _REFERENCE_LEADS.get(data.key, {}).get(budget):
+        random_cost = _random_cost(data, budget)
+        return random_cost, random_cost - lead
     reference = _REFERENCE_COSTS.get(data.key, {}).get(budget)
     if reference is None:
         if data.n_items > _MAX_EXACT_ITEMS:
@@ -53,12 +63,7 @@ def baselines(data: Dataset, budget: int) -> tuple[float, float] | None:
         longest = max(budget, data.n_items // 10)
         order = _remember(f"{data.key}-greedy-{longest}", lambda: _exact_greedy(data, longest))
         reference = cost(data, order[:budget])
-
-    def random_cost() -> float:
-        seeds = range(100, 120 if budget <= 1_000 else 101)
-        return float(np.mean([_cost(data, _sample(data, budget, seed)) for seed in seeds]))
-
-    return float(_remember(f"{data.key}-random-{budget}", random_cost)), reference
+    return _random_cost(data, budget), reference
 
 
 def recall_rows(n_items: int) -> np.ndarray:
@@ -96,6 +101,14 @@ def _remember(name: str, compute: Callable[[], np.ndarray | float]) -> np.ndarra
 
 def _sample(data: Dataset, size: int, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).choice(data.n_items, size, replace=False)
+
+
+def _random_cost(data: Dataset, budget: int) -> float:
+    def mean_cost() -> float:
+        seeds = range(100, 120 if budget <= 1_000 else 101)
+        return float(np.mean([_cost(data, _sample(data, budget, seed)) for seed in seeds]))
+
+    return float(_remember(f"{data.key}-random-{budget}", mean_cost))
 
 
 def _cost(data: Dataset, picks: np.ndarray) -> float:

@@ -59,7 +59,8 @@ class Bench:
     peer_repeats: int
     peers: tuple[str, ...]
     submodlib_timeout: float
-    _runs: dict[tuple[str, ...], list[Run]] = field(default_factory=dict)
+    baseline_checkout: Path | None = None
+    _runs: dict[tuple[Path, tuple[str, ...]], list[Run]] = field(default_factory=dict)
 
     def ours(self, job: str, *, label: str = "dsubmod", once: bool = False, **options: Any) -> Run:
         """Time a function of `bench.jobs`; `once` is for jobs whose time has no target."""
@@ -76,14 +77,32 @@ class Bench:
         timeout = self.submodlib_timeout if peer == "submodlib" else None
         return self._repeat(label or peer, _job_command(job, options), self.peer_repeats, timeout)
 
+    def baseline(self, job: str, **options: Any) -> Run | None:
+        """Time one of our jobs with the baseline's dsubmod, or return None if there is none."""
+        if self.baseline_checkout is None:
+            return None
+        # Python looks in its working folder first. Either checkout has both packages, so the
+        # job starts in a folder that links to our bench and the baseline's dsubmod.
+        home = self.folder / "baseline"
+        if not home.exists():
+            home.mkdir()
+            (home / "bench").symlink_to(_CHECKOUT / "bench")
+            (home / "dsubmod").symlink_to(self.baseline_checkout.resolve() / "dsubmod")
+        return self._repeat("baseline", _job_command(job, options), self.peer_repeats, home=home)
+
     def _repeat(
-        self, label: str, command: tuple[str, ...], repeats: int, timeout: float | None = None
+        self,
+        label: str,
+        command: tuple[str, ...],
+        repeats: int,
+        timeout: float | None = None,
+        home: Path = _CHECKOUT,
     ) -> Run:
-        runs = self._runs.setdefault(command, [])
+        runs = self._runs.setdefault((home, command), [])
         while len(runs) < repeats and not any(run.timed_out for run in runs):
             folder = self.folder / str(len(list(self.folder.iterdir())))
             folder.mkdir()
-            runs.append(_run_process(label, command, folder, timeout))
+            runs.append(_run_process(label, command, folder, timeout, home))
         return replace(
             runs[-1],
             label=label,
@@ -108,12 +127,18 @@ def _job_command(job: str, options: dict[str, Any]) -> tuple[str, ...]:
     return ("-m", "bench.jobs", "{folder}", job, json.dumps(options, sort_keys=True))
 
 
-def _run_process(label: str, command: tuple[str, ...], folder: Path, timeout: float | None) -> Run:
+def _run_process(
+    label: str,
+    command: tuple[str, ...],
+    folder: Path,
+    timeout: float | None,
+    home: Path = _CHECKOUT,
+) -> Run:
     arguments = [sys.executable, *(part.replace("{folder}", str(folder)) for part in command)]
     log, result = folder / "log.txt", folder / "result.json"
     with log.open("wb") as output:
         started = time.perf_counter()
-        process = subprocess.Popen(arguments, cwd=_CHECKOUT, stdout=output, stderr=output)
+        process = subprocess.Popen(arguments, cwd=home, stdout=output, stderr=output)
         watcher = _Watcher(process.pid, folder / "started", timeout)
         watcher.start()
         try:

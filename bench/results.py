@@ -14,7 +14,15 @@ import psutil
 from bench.measure import Run
 
 _RELATIONS = {">=": operator.ge, "<=": operator.le, "<": operator.lt}
-_PACKAGES = ("dsubmod", "numpy", "submodlib-py", "apricot-select", "pynndescent", "faiss-cpu")
+_PACKAGES = (
+    "dsubmod",
+    "numpy",
+    "submodlib-py",
+    "apricot-select",
+    "pynndescent",
+    "faiss-cpu",
+    "superkmeans",
+)
 
 
 @dataclass(frozen=True)
@@ -107,21 +115,36 @@ def write_results(folder: Path, command: str, machine: str, results: list[Result
     (folder / "results.md").write_text("\n".join([f"`{command}`", "", machine, "", *lines, ""]))
 
 
+def growth_lines(results: list[Result]) -> dict[str, list[tuple[int, float]]]:
+    """Return the (n, seconds) of each kind of data of which at least two growth rows ran."""
+    lines: dict[str, list[tuple[int, float]]] = {}
+    for result in results:
+        if result.name.startswith("growth/"):
+            points = lines.setdefault(result.name.split("/")[1], [])
+            points += [(run.facts["n_items"], run.seconds) for run in result.runs]
+    return {kind: sorted(points) for kind, points in lines.items() if len(points) > 1}
+
+
 def plot_growth(path: Path, results: list[Result]) -> None:
-    """Plot time against n from the rows of the growth suite, if at least two ran."""
-    runs = [run for row in results if row.name.startswith("growth/") for run in row.runs]
-    if len(runs) < 2:
+    """Plot time against n, if the growth suite gave any line."""
+    lines = growth_lines(results)
+    if not lines:
         return
     from matplotlib.figure import Figure as Canvas
 
-    sizes, times = [run.facts["n_items"] for run in runs], [run.seconds for run in runs]
     canvas = Canvas(figsize=(6, 3.6), dpi=110, layout="constrained")
     axes = canvas.subplots()
-    axes.loglog(sizes, times, "o-", label="dsubmod.select")
-    linear = [times[-1] * size / sizes[-1] for size in sizes]
-    axes.loglog(sizes, linear, ":", color="grey", label="proportional to n")
-    for point in zip(sizes, times, strict=True):
-        axes.annotate(f"{point[1]:.3g} s", point, (5, -11), textcoords="offset points", size=8)
+    for kind, points in lines.items():
+        (line,) = axes.loglog(*zip(*points, strict=True), "o-", label=kind)
+        # Text is the slower, so its times go above its line and the images' below theirs.
+        offset, side = ((-5, 5), "right") if kind == "text" else ((5, -11), "left")
+        style = {"textcoords": "offset points", "ha": side, "size": 8, "color": line.get_color()}
+        for point in points:
+            axes.annotate(f"{point[1]:.3g} s", point, offset, **style)
+    every_point = sorted(point for points in lines.values() for point in points)
+    (least, _), (most, seconds) = every_point[0], every_point[-1]
+    linear = [seconds * least / most, seconds]
+    axes.loglog([least, most], linear, ":", color="grey", label="proportional to n")
     axes.set(xlabel="items, n", ylabel="seconds", title="Selecting 1% of n items from Zarr")
     axes.margins(0.1)
     axes.grid(alpha=0.3)

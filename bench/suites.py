@@ -1,7 +1,6 @@
 """The rows of every suite: which jobs each compares, and against which targets."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,12 +10,26 @@ from bench.datasets import Dataset, cached
 from bench.jobs.functions import CASES
 from bench.measure import Bench, Run
 from bench.results import Figure, Result
+from bench.rows import (
+    Row,
+    Sets,
+    add_selection,
+    budgets,
+    judged,
+    kernel_against_pynndescent,
+    kernel_recall,
+    pynndescent,
+    select_command,
+    with_recall,
+)
+from bench.text_suite import text_rows
 
 SUITES = {
     "startup": "whole processes that do almost nothing",
     "quality": "scores against exact greedy on the small sets",
     "million": "facility location on the large set, against pynndescent, apricot and faiss",
     "kernel": "32-NN kernels, against pynndescent and faiss",
+    "text": "selections and kernels on sentences, against SuperKMeans, pynndescent and --baseline",
     "dense": "facility location on a given kernel, against Submodlib and apricot",
     "paper": "the two timing tables of the Submodlib paper",
     "functions": "every function on 5,000 items, against Submodlib",
@@ -25,30 +38,12 @@ SUITES = {
     "ingest": "the large set from Parquet shards",
     "scale": "workers limited to 2 GB, one against two, and the huge set",
     "wide": "768 dimensions, and the share of the machine's matrix-product rate",
-    "growth": "time against n, with a plot",
+    "growth": "time against n on images and on text, with a plot",
 }
 
 _OPTIMIZERS = ("NaiveGreedy", "StochasticGreedy", "LazyGreedy", "LazierThanLazyGreedy")
 _PAPER_SIZES = (50, 100, 200, 500, 1_000, 5_000, 6_000, 7_000, 8_000, 9_000, 10_000)
-_MIN_SCORE = 0.99
-_MIN_RECALL = 0.95
 _COMPAT = "dsubmod.compat"
-
-Row = Callable[[Bench, Result], None]
-
-
-@dataclass(frozen=True)
-class Sets:
-    """The data of a run. Every size and budget is divided by `shrink`."""
-
-    small: list[Dataset]
-    large: Dataset
-    wide: Dataset
-    huge: Dataset
-    shrink: int = 1
-
-    def size(self, count: int) -> int:
-        return max(2, count // self.shrink)
 
 
 def all_rows(sets: Sets) -> dict[str, Row]:
@@ -59,16 +54,17 @@ def all_rows(sets: Sets) -> dict[str, Row]:
         "startup/select": partial(_tiny_selection, first.head(1_000)),
     }
     for data in sets.small:
-        for budget in _budgets(data):
+        for budget in budgets(data):
             rows[f"quality/{data.stem}-{budget}"] = partial(_quality, data, budget)
     rows["million/command"] = partial(_whole_command, large)
     rows["million/small-budget"] = partial(_small_budget, large)
     rows["million/large-budget"] = partial(_large_budget, large)
-    rows["kernel/pynndescent"] = partial(_kernel_against_pynndescent, large)
+    rows["kernel/pynndescent"] = partial(kernel_against_pynndescent, large, 4)
     for kind in ("ivf", "hnsw"):
         rows[f"kernel/faiss-{kind}"] = partial(_kernel_against_faiss, large, kind)
     for data in sets.small:
-        rows[f"kernel/{data.stem}"] = partial(_kernel_recall, data)
+        rows[f"kernel/{data.stem}"] = partial(kernel_recall, data)
+    rows |= text_rows(sets)
     rows["dense/given-kernel"] = partial(_given_kernel, first.head(sets.size(10_000)))
     for optimizer in _OPTIMIZERS:
         rows[f"paper/{optimizer}"] = partial(_paper_optimizer, optimizer)
@@ -90,52 +86,17 @@ def all_rows(sets: Sets) -> dict[str, Row]:
     rows["scale/huge-two-workers"] = partial(_two_workers, sets.huge)
     rows["wide/large"] = partial(_product_rate, large)
     rows["wide/wide"] = partial(_product_rate, sets.wide)
-    for percent in (1, 3, 10, 30, 100):
-        part = large.head(max(2, large.n_items * percent // 100))
-        rows[f"growth/{percent}%"] = partial(_growth, part)
-    rows["growth/huge"] = partial(_growth, sets.huge)
+    for kind, data in (("text", sets.text), ("images", large)):
+        for percent in (1, 3, 10, 30, 100):
+            part = data.head(max(2, data.n_items * percent // 100))
+            rows[f"growth/{kind}/{percent}%"] = partial(_growth, part)
+    rows["growth/images/huge"] = partial(_growth, sets.huge)
     return rows
-
-
-def _budgets(data: Dataset) -> list[int]:
-    """Return 0.1%, 1% and 10% of the items."""
-    return [max(1, data.n_items // divisor) for divisor in (1_000, 100, 10)]
-
-
-def _judged(run: Run, data: Dataset) -> Run:
-    if run.timed_out:
-        return run
-    picks = run.load()
-    return run.noting(cost=judge.cost(data, picks), score=judge.score(data, picks))
-
-
-def _add_selection(result: Result, run: Run, data: Dataset) -> Run:
-    run = _judged(run, data)
-    result.runs.append(run)
-    result.check(f"score of {run.label}", run.facts.get("score"), ">=", _MIN_SCORE)
-    return run
-
-
-def _with_recall(run: Run, data: Dataset) -> Run:
-    rows, thresholds = np.load(data.npy(), mmap_mode="r"), judge.neighbor_thresholds(data)
-    return run.noting(recall=judge.recall(rows, run.load("neighbors"), thresholds))
-
-
-def _select_command(bench: Bench, data: str, budget: int, *flags: object, label: str) -> Run:
-    output = ("--output", "{folder}/picks.csv")
-    run = bench.command("select", data, "--budget", budget, *output, *flags, label=label)
-    table = np.genfromtxt(run.folder / "picks.csv", delimiter=",", names=True, ndmin=1)
-    np.save(run.folder / "picks.npy", table["index"].astype(np.int64))
-    return run
-
-
-def _pynndescent(bench: Bench, data: Dataset) -> Run | None:
-    return bench.peer("pynndescent", "peers.pynndescent_kernel", data=data.npy())
 
 
 def _on_workers(bench: Bench, data: Dataset, n_workers: int, once: bool = False) -> Run:
     label = f"{n_workers} worker{'s' * (n_workers > 1)}, {data.name}"
-    options = {"data": data.zarr(), "budget": _budgets(data)[1], "n_workers": n_workers}
+    options = {"data": data.zarr(), "budget": budgets(data)[1], "n_workers": n_workers}
     return bench.ours("ours.select_on_workers", label=label, once=once, **options)
 
 
@@ -146,32 +107,32 @@ def _help(bench: Bench, result: Result) -> None:
 
 
 def _tiny_selection(data: Dataset, bench: Bench, result: Result) -> None:
-    budget = _budgets(data)[2]
+    budget = budgets(data)[2]
     result.job = f"{budget} of {data.name}, whole command"
-    result.runs.append(run := _select_command(bench, data.npy(), budget, label="dsubmod"))
+    result.runs.append(run := select_command(bench, data.npy(), budget, label="dsubmod"))
     result.check("seconds", run.seconds, "<", 1)
 
 
 def _quality(data: Dataset, budget: int, bench: Bench, result: Result) -> None:
     result.job = f"{budget:,} of {data.name}"
     run = bench.ours("ours.select", once=True, data=data.npy(), budget=budget)
-    _add_selection(result, run, data)
+    add_selection(result, run, data)
 
 
 def _whole_command(data: Dataset, bench: Bench, result: Result) -> None:
-    budget = _budgets(data)[1]
+    budget = budgets(data)[1]
     result.job = f"{budget:,} of {data.name}, from Zarr, whole command"
     data.npy()  # the judge reads its rows faster from there
     runs = [
-        _select_command(bench, data.zarr(), budget, "--workers", 2, label="dsubmod --workers 2"),
-        _select_command(bench, data.zarr(), budget, label="dsubmod"),
+        select_command(bench, data.zarr(), budget, "--workers", 2, label="dsubmod --workers 2"),
+        select_command(bench, data.zarr(), budget, label="dsubmod"),
     ]
-    on_workers, on_threads = (_add_selection(result, run, data) for run in runs)
+    on_workers, on_threads = (add_selection(result, run, data) for run in runs)
     result.check("GB in the largest process, with workers", on_workers.peak_bytes / 1e9, "<=", 2)
     for length in sorted({max(1, budget // 100), max(1, budget // 10)}):
         prefix_score = judge.score(data, on_workers.load()[:length])
         result.check(f"score of the first {length:,} picks", prefix_score, ">=", 0.9)
-    kernel = _pynndescent(bench, data) if "apricot" in bench.peers else None
+    kernel = pynndescent(bench, data) if "apricot" in bench.peers else None
     if kernel is None:
         return
     greedy = bench.peer(
@@ -185,59 +146,46 @@ def _whole_command(data: Dataset, bench: Bench, result: Result) -> None:
         client_bytes=max(kernel.client_bytes, greedy.client_bytes),
         facts={"phases": {"kernel": kernel.seconds, "greedy": greedy.seconds}},
     )
-    result.compare(on_workers, _judged(both, data), 3)
-    result.compare(on_threads, _judged(both, data), 10)
+    result.compare(on_workers, judged(both, data), 3)
+    result.compare(on_threads, judged(both, data), 12)
 
 
 def _small_budget(data: Dataset, bench: Bench, result: Result) -> None:
-    budget = _budgets(data)[0]
+    budget = budgets(data)[0]
     result.job = f"{budget:,} of {data.name}, from memory"
-    ours = _add_selection(result, bench.ours("ours.select", data=data.npy(), budget=budget), data)
+    ours = add_selection(result, bench.ours("ours.select", data=data.npy(), budget=budget), data)
     kmeans = bench.peer(
         "faiss", "peers.faiss_kmeans", label="faiss k-means", data=data.npy(), budget=budget
     )
-    result.compare(ours, kmeans and _judged(kmeans, data), 1)
+    result.compare(ours, kmeans and judged(kmeans, data), 1)
 
 
 def _large_budget(data: Dataset, bench: Bench, result: Result) -> None:
-    budget = _budgets(data)[2]
+    budget = budgets(data)[2]
     result.job = f"{budget:,} of {data.name}, from memory, against the peer's kernel alone"
-    ours = _add_selection(result, bench.ours("ours.select", data=data.npy(), budget=budget), data)
-    result.compare(ours, _pynndescent(bench, data), 2.5)
-
-
-def _kernel_recall(data: Dataset, bench: Bench, result: Result, once: bool = True) -> None:
-    result.job = f"{judge.N_NEIGHBORS}-NN kernel of {data.name}"
-    run = _with_recall(bench.ours("ours.knn_kernel", once=once, data=data.npy()), data)
-    result.runs.append(run)
-    result.check("recall", run.facts["recall"], ">=", _MIN_RECALL)
-
-
-def _kernel_against_pynndescent(data: Dataset, bench: Bench, result: Result) -> None:
-    _kernel_recall(data, bench, result, once=False)
-    peer = _pynndescent(bench, data)
-    result.compare(result.runs[0], peer and _with_recall(peer, data), 4)
+    ours = add_selection(result, bench.ours("ours.select", data=data.npy(), budget=budget), data)
+    result.compare(ours, pynndescent(bench, data), 2.5)
 
 
 def _kernel_against_faiss(data: Dataset, kind: str, bench: Bench, result: Result) -> None:
-    _kernel_recall(data, bench, result, once=False)
+    kernel_recall(data, bench, result, once=False)
     thresholds = cached(
         f"{data.key}-thresholds.npy", lambda path: np.save(path, judge.neighbor_thresholds(data))
     )
     options = {"data": data.npy(), "kind": kind, "thresholds": thresholds}
     peer = bench.peer("faiss", "peers.faiss_kernel", label=f"faiss {kind.upper()}", **options)
-    result.compare(result.runs[0], peer and _with_recall(peer, data), 1)
+    result.compare(result.runs[0], peer and with_recall(peer, data), 1)
 
 
 def _given_kernel(data: Dataset, bench: Bench, result: Result) -> None:
-    budget = _budgets(data)[2]
+    budget = budgets(data)[2]
     result.job = f"{budget:,} of {data.name}, from its dense kernel"
     options = {"data": data.npy(), "budget": budget}
-    ours = _add_selection(result, bench.ours("ours.given_kernel", **options), data)
+    ours = add_selection(result, bench.ours("ours.given_kernel", **options), data)
     submodlib = bench.peer("submodlib", "paper.given_kernel", library="submodlib", **options)
-    result.compare(ours, submodlib and _judged(submodlib, data), 25)
+    result.compare(ours, submodlib and judged(submodlib, data), 25)
     apricot = bench.peer("apricot", "peers.apricot_given_kernel", **options)
-    result.compare(ours, apricot and _judged(apricot, data), 8)
+    result.compare(ours, apricot and judged(apricot, data), 8)
 
 
 def _side_by_side(bench: Bench, result: Result, job: str, target: float, **options: object) -> None:
@@ -257,7 +205,7 @@ def _paper_size(n_items: int, target: float, bench: Bench, result: Result) -> No
 
 
 def _function(data: Dataset, name: str, bench: Bench, result: Result) -> None:
-    budget = _budgets(data)[2]
+    budget = budgets(data)[2]
     result.job = f"{budget:,} of {data.name}, from data"
     options = {"name": name, "data": data.npy(), "budget": budget}
     result.runs.append(ours := bench.ours("functions.maximize", **options))
@@ -273,17 +221,17 @@ def _function(data: Dataset, name: str, bench: Bench, result: Result) -> None:
 
 
 def _partitioned(data: Dataset, name: str, bench: Bench, result: Result) -> None:
-    budgets = [max(2, data.n_items // 200), max(3, data.n_items // 20)]
+    sizes = [max(2, data.n_items // 200), max(3, data.n_items // 20)]
     result.job = f"{data.name}, share of the way from a random subset's value to maximize's"
     job = "functions.partitioned_share"
-    run = bench.ours(job, once=True, name=name, data=data.npy(), budgets=budgets)
+    run = bench.ours(job, once=True, name=name, data=data.npy(), budgets=sizes)
     result.runs.append(replace(run, facts={}))
     for label, share in run.facts.items():
         result.check(label, share, ">=", 0.97)
 
 
 def _function_at_scale(data: Dataset, name: str, bench: Bench, result: Result) -> None:
-    budget = _budgets(data)[0]
+    budget = budgets(data)[0]
     result.job = f"{budget:,} of {data.name}, from memory"
     run = bench.ours("functions.select", once=True, name=name, data=data.npy(), budget=budget)
     result.runs.append(run)
@@ -296,7 +244,7 @@ def _ingest(data: Dataset, bench: Bench, result: Result) -> None:
     result.runs.append(run)
     result.check("GB in the largest process", run.peak_bytes / 1e9, "<", 1)
     from_parquet, from_npy = (
-        bench.ours("ours.select", once=True, data=source, budget=_budgets(data)[0]).load()
+        bench.ours("ours.select", once=True, data=source, budget=budgets(data)[0]).load()
         for source in (str(run.folder / "ingested.zarr"), data.npy())
     )
     result.check("picks that differ from the .npy's", np.sum(from_parquet != from_npy), "<=", 0)
@@ -319,18 +267,18 @@ def _huge(large: Dataset, huge: Dataset, bench: Bench, result: Result) -> None:
 
 def _huge_against_merging(data: Dataset, bench: Bench, result: Result) -> None:
     result.job = f"1% of {data.name}, against per-cluster greedy merged by gain"
-    ours = _judged(_on_workers(bench, data, 2, once=True), data)
-    n_clusters, budget, _ = _budgets(data)
+    ours = judged(_on_workers(bench, data, 2, once=True), data)
+    n_clusters, budget, _ = budgets(data)
     options = {"data": data.zarr(), "budget": budget, "n_clusters": n_clusters}
     merged = bench.ours("ours.merge_by_gain", label="merging by gain", once=True, **options)
-    result.runs += [ours, merged := _judged(merged, data)]
+    result.runs += [ours, merged := judged(merged, data)]
     result.check("cost", ours.facts["cost"], "<", merged.facts["cost"])
 
 
 def _product_rate(data: Dataset, bench: Bench, result: Result) -> None:
-    budget = _budgets(data)[1]
+    budget = budgets(data)[1]
     result.job = f"{budget:,} of {data.name} ({data.n_features} dimensions), from Zarr, on threads"
-    run = _judged(bench.ours("ours.select", data=data.zarr(), budget=budget), data)
+    run = judged(bench.ours("ours.select", data=data.zarr(), budget=budget), data)
     blas = bench.ours("ours.matrix_product", label="NumPy product", once=True, size=3_072)
     counted = bench.ours("ours.count_products", once=True, data=data.zarr(), budget=budget)
     result.runs += [run.noting(**counted.facts), blas]

@@ -3,7 +3,8 @@
 import os
 import timeit
 from importlib import import_module
-from pkgutil import iter_modules
+from importlib.util import find_spec
+from pkgutil import walk_packages
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,8 @@ def import_everything() -> None:
     for module in ("dask.threaded", "scipy.linalg", "scipy.sparse", "scipy.sparse.linalg"):
         import_module(module)
     for package in ("dsubmod.functions", "dsubmod.kernels", "dsubmod.scale"):
-        for found in iter_modules(import_module(package).__path__):
-            import_module(f"{package}.{found.name}")
+        for found in walk_packages(import_module(package).__path__, f"{package}."):
+            import_module(found.name)
     dsubmod.FacilityLocation(np.eye(4)).maximize(2)
 
 
@@ -117,9 +118,23 @@ def count_products(record: Record, data: str, budget: int) -> None:
             super().scan_cells(panels, *others)
 
     _products.fill_kernel, _products.TopK = counting_fill, CountingTopK
+    if find_spec("dsubmod.core._graph"):
+        _count_walks(multiply_adds)
     with record.timed():
         dsubmod.select(data, budget)
     record.facts["gflop"] = 2 * sum(multiply_adds) / 1e9
+
+
+def _count_walks(multiply_adds: list[int]) -> None:
+    graph = import_module("dsubmod.core._graph")
+
+    class CountingWalk(graph.Walk):
+        def search(self, queries: np.ndarray, *others: Any) -> None:
+            before = self.n_products
+            super().search(queries, *others)
+            multiply_adds.append((self.n_products - before) * queries.shape[1])
+
+    graph.Walk = CountingWalk
 
 
 def matrix_product(record: Record, size: int) -> None:

@@ -1,4 +1,4 @@
-"""pynndescent, apricot and faiss, with their compiled code loaded before the clock starts."""
+"""pynndescent, apricot, faiss and SuperKMeans, with their code loaded before the clock starts."""
 
 from functools import cache
 from math import isqrt
@@ -76,6 +76,37 @@ def faiss_kmeans(record: Record, data: str, budget: int) -> None:
         kmeans.train(rows)
     _, nearest = faiss.knn(kmeans.centroids, rows, 1, faiss.METRIC_INNER_PRODUCT)
     record.save(picks=np.unique(nearest))
+
+
+def superkmeans(record: Record, data: str, budget: int) -> None:
+    """Run hierarchical k-means, and pick each cluster's item nearest to its centre.
+
+    Random items stand in for empty clusters, so that the picks are judged at the full budget.
+    """
+    from superkmeans import SuperKMeans
+
+    rows = np.load(data)
+    with record.timed():
+        kmeans = SuperKMeans(budget, rows.shape[1], hierarchical=True)
+        centres = kmeans.train(rows)
+    training = record.facts["seconds"]
+    with record.timed():
+        picks = nearest_members(rows, centres, kmeans.assign_training_points(rows, centres))
+    record.facts["phases"] = {"k-means": training, "picks": record.facts["seconds"] - training}
+    others = np.setdiff1d(np.arange(len(rows)), picks)
+    stand_ins = np.random.default_rng(0).choice(others, budget - len(picks), replace=False)
+    record.save(picks=np.concatenate([picks, stand_ins]))
+
+
+def nearest_members(rows: np.ndarray, centres: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Return, for each cluster that has unit rows, the one nearest to its centre."""
+    closeness = np.empty(len(rows), np.float32)
+    for start in range(0, len(rows), 1_024):
+        block = slice(start, start + 1_024)
+        closeness[block] = np.vecdot(rows[block], centres[labels[block]])
+    nearest_first = np.argsort(-closeness)
+    _, firsts = np.unique(labels[nearest_first], return_index=True)
+    return nearest_first[firsts]
 
 
 def faiss_kernel(record: Record, data: str, kind: str, thresholds: str) -> None:
