@@ -3,7 +3,6 @@
 import os
 import timeit
 from importlib import import_module
-from importlib.util import find_spec
 from pkgutil import walk_packages
 from typing import Any
 
@@ -91,7 +90,7 @@ def given_kernel(record: Record, data: str, budget: int) -> None:
 
 def count_products(record: Record, data: str, budget: int) -> None:
     """Count the multiplications and additions of the similarity products in a selection."""
-    from dsubmod.core import PANEL, _products
+    from dsubmod.core import PANEL, _graph, _products
 
     multiply_adds: list[int] = []  # appended to from several threads
     fill_kernel = _products.fill_kernel
@@ -117,24 +116,17 @@ def count_products(record: Record, data: str, budget: int) -> None:
             multiply_adds.append(int(n_panels) * self.per_panel)
             super().scan_cells(panels, *others)
 
-    _products.fill_kernel, _products.TopK = counting_fill, CountingTopK
-    if find_spec("dsubmod.core._graph"):
-        _count_walks(multiply_adds)
-    with record.timed():
-        dsubmod.select(data, budget)
-    record.facts["gflop"] = 2 * sum(multiply_adds) / 1e9
-
-
-def _count_walks(multiply_adds: list[int]) -> None:
-    graph = import_module("dsubmod.core._graph")
-
-    class CountingWalk(graph.Walk):
+    class CountingWalk(_graph.Walk):
         def search(self, queries: np.ndarray, *others: Any) -> None:
             before = self.n_products
             super().search(queries, *others)
             multiply_adds.append((self.n_products - before) * queries.shape[1])
 
-    graph.Walk = CountingWalk
+    _products.fill_kernel, _products.TopK = counting_fill, CountingTopK
+    _graph.Walk = CountingWalk
+    with record.timed():
+        dsubmod.select(data, budget)
+    record.facts["gflop"] = 2 * sum(multiply_adds) / 1e9
 
 
 def matrix_product(record: Record, size: int) -> None:
