@@ -220,7 +220,7 @@ class TestFullDisk:
 
 def flip_a_bit(path):
     content = bytearray(path.read_bytes())
-    content[len(content) // 2] ^= 4
+    content[len(content) * 2 // 3] ^= 4  # the middle of a record is a zip header that none reads
     path.write_bytes(content)
 
 
