@@ -27,9 +27,9 @@ if TYPE_CHECKING:
     from dsubmod.functions.query import ConcaveOverModular as ConcaveOverModular
     from dsubmod.functions.query import FacilityLocationQuery as FacilityLocationQuery
     from dsubmod.functions.saturated_coverage import SaturatedCoverage as SaturatedCoverage
-    from dsubmod.functions.selection import Selection as Selection
-    from dsubmod.functions.selection import load_selection as load_selection
     from dsubmod.kernels.knn import knn_kernel as knn_kernel
+    from dsubmod.optimize.selection import Selection as Selection
+    from dsubmod.optimize.selection import load_selection as load_selection
     from dsubmod.scale import plan as plan
     from dsubmod.scale import select as select
     from dsubmod.sources.ids import Ids as Ids
@@ -59,12 +59,12 @@ _EXPORTS: dict[str, str] = {
     "ProbabilisticSetCover": "functions.features",
     "RowNumbers": "sources.ids",
     "SaturatedCoverage": "functions.saturated_coverage",
-    "Selection": "functions.selection",
+    "Selection": "optimize.selection",
     "SetCover": "functions.features",
     "SetFunction": "functions.base",
     "ingest": "sources.ingestion",
     "knn_kernel": "kernels.knn",
-    "load_selection": "functions.selection",
+    "load_selection": "optimize.selection",
     "plan": "scale",
     "run_workflow": "workflow",
     "select": "scale",

@@ -5,7 +5,7 @@ import inspect
 import pytest
 
 import dsubmod as ds
-from dsubmod.functions.by_name import FUNCTIONS, check_function
+from dsubmod.by_name import FUNCTIONS, check_function
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -5,9 +5,9 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from dsubmod.by_name import FUNCTIONS, PARAMETERS, build_function, read_values
 from dsubmod.cli.flags import positive_int
 from dsubmod.cli.ingest import open_input
-from dsubmod.functions.by_name import FUNCTIONS, PARAMETERS, build_function, read_values
 
 DEFAULT_FUNCTION = "facility-location"
 

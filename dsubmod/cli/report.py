@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from dsubmod.functions.selection import load_selection
+    from dsubmod.optimize.selection import load_selection
     from dsubmod.report import Report, check_report_path
 
     check_report_path(args.output, args.overwrite)

@@ -10,11 +10,11 @@ import time
 from typing import TYPE_CHECKING, Any
 
 import dsubmod
+from dsubmod.by_name import check_function, read_values
 from dsubmod.cli import flags, ingest, problem
-from dsubmod.functions.by_name import check_function, read_values
 
 if TYPE_CHECKING:
-    from dsubmod.functions.selection import Selection
+    from dsubmod.optimize.selection import Selection
 
 _PASSED_ON = (
     *("strategy", "optimizer", "epsilon", "seed", "target", "stop"),

@@ -4,7 +4,7 @@ import argparse
 import time
 from typing import Any
 
-from dsubmod.functions.selection import Selection
+from dsubmod.optimize.selection import Selection
 from dsubmod.report.baseline import Baseline, format_values
 
 

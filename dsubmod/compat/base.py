@@ -14,9 +14,9 @@ from dsubmod.compat import greedy
 from dsubmod.compat.variants import one_way
 from dsubmod.functions import base as native
 from dsubmod.functions.clustered import Clustered
-from dsubmod.functions.scope import Scope
 from dsubmod.kernels.checks import check_count
 from dsubmod.kernels.dense import require_memory
+from dsubmod.optimize.scope import Scope
 from dsubmod.runtime import progress_bar
 
 

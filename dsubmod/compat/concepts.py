@@ -10,8 +10,8 @@ from dsubmod.compat.base import SetFunction
 from dsubmod.compat.enums import FeatureBased, concave_name
 from dsubmod.compat.inputs import Arguments, read_rows
 from dsubmod.functions import features as native
-from dsubmod.functions.values import numbers
 from dsubmod.kernels.checks import check_count
+from dsubmod.optimize.values import numbers
 from dsubmod.sources import resolve_items
 from dsubmod.stores import Rows
 

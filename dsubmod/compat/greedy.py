@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from dsubmod import core
-from dsubmod.functions.values import numbers
 from dsubmod.kernels.checks import check_choice, check_number
+from dsubmod.optimize.values import numbers
 from dsubmod.runtime import usable_threads
 
 _OPTIMIZERS = ("NaiveGreedy", "LazyGreedy", "StochasticGreedy", "LazierThanLazyGreedy")

@@ -8,12 +8,12 @@ import numpy as np
 
 from dsubmod.functions.clustered import Clustered
 from dsubmod.functions.facility_location import FacilityLocation
-from dsubmod.functions.scope import Scope
-from dsubmod.functions.similarity import Neighbors, Vectors
-from dsubmod.functions.values import numbers
 from dsubmod.kernels.checks import check_choice, check_count
 from dsubmod.kernels.dense import dense_kernel
 from dsubmod.kernels.metric import METRICS, Metric, unit_rows
+from dsubmod.optimize.scope import Scope
+from dsubmod.optimize.similarity import NeighborTable, Vectors
+from dsubmod.optimize.values import numbers
 from dsubmod.sources import open_ground_set
 from dsubmod.sources.given_kernels import open_kernel
 from dsubmod.stores import Rows
@@ -110,7 +110,7 @@ def neighbor_kernel(source: Arguments, metric: str, count: Any, name: str = "num
     if count > rows.shape[0]:
         raise ValueError(f"{name} is {count} but there are only {rows.shape[0]} items; lower it")
     if metric == "dot":  # as separate rows, since a row need not be among its own neighbours
-        return Neighbors(Vectors(open_ground_set(rows), "dot", None, rows), count).matrix
+        return NeighborTable(Vectors(open_ground_set(rows), "dot", None, rows), count).matrix
     method = "exact" if rows.shape[0] <= _MOST_ITEMS_FOR_EXACT_NEIGHBORS else "auto"
     kernel = knn_kernel(
         rows, count, metric=metric, gamma=source["gamma"], method=method, client=False,

@@ -9,9 +9,9 @@ from dsubmod import core
 from dsubmod.functions import disparity, log_determinant, query
 from dsubmod.functions.base import Cost
 from dsubmod.functions.kernel_function import KernelFunction
-from dsubmod.functions.scope import Scope
-from dsubmod.functions.similarity import Table, Vectors, make_similarity
 from dsubmod.kernels.dense import candidate_columns, dense_kernel, is_symmetric
+from dsubmod.optimize.scope import Scope
+from dsubmod.optimize.similarity import Table, Vectors, make_similarity
 
 
 def one_way(function: KernelFunction, kernel: Any, *, transposed: bool) -> KernelFunction:

@@ -14,19 +14,19 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 
 from dsubmod import core
-from dsubmod.functions.problem import Problem, make_problem
-from dsubmod.functions.scope import Coverage, Scope, Value
-from dsubmod.functions.selection import Selection
-from dsubmod.functions.solve import Outcome, solve, with_shares
 from dsubmod.kernels.checks import check_count
 from dsubmod.kernels.dense import require_memory
+from dsubmod.optimize.problem import Problem, make_problem
+from dsubmod.optimize.scope import Coverage, Scope, Value
+from dsubmod.optimize.selection import Selection
+from dsubmod.optimize.solve import Outcome, solve, with_shares
 from dsubmod.runtime import progress_bar
 from dsubmod.sources import resolve_items
 from dsubmod.sources.ids import Ids, RowNumbers
 from dsubmod.stores import GroundSet
 
 if TYPE_CHECKING:
-    from dsubmod.functions.similarity import Similarity, Vectors
+    from dsubmod.optimize.similarity import Similarity, Vectors
 
 _LONGEST_EXACT_SECONDS = 86_400
 

@@ -10,11 +10,12 @@ import numpy as np
 from dsubmod import core
 from dsubmod.functions.base import Cost, SetFunction, distinct
 from dsubmod.functions.mixture import Composite
-from dsubmod.functions.scope import ClusterScope, Coverage, Scope
-from dsubmod.functions.similarity import Vectors
-from dsubmod.functions.values import as_input, label_codes
+from dsubmod.kernels.centres import kmeans_labels
 from dsubmod.kernels.checks import check_count, check_seed
-from dsubmod.kernels.kmeans import labels_by_member
+from dsubmod.optimize.scope import ClusterScope, Coverage, Scope
+from dsubmod.optimize.similarity import Vectors
+from dsubmod.optimize.values import as_input, label_codes
+from dsubmod.shuffle.items import labels_by_member
 from dsubmod.stores import GroundSet
 
 _MOST_CLUSTERS = 1 << 24  # labels travel as float32
@@ -84,13 +85,13 @@ class Clustered(Composite):
     def _prepare(self, **options: Any) -> None:
         super()._prepare(**options)
         if self._labels is None:
-            from dsubmod.kernels.clustering import cluster
-
             lead, ground = self._lead(), self._ground
             assert ground is not None
             space = None if lead is None else lead.vectors
             space = space or Vectors(ground, "euclidean", None)
-            labels = cluster(space.ground, space.metric, self._n_clusters, self._seed, **options)
+            labels = kmeans_labels(
+                space.ground, space.metric, self._n_clusters, self._seed, **options
+            )
             self._set_labels(labels)
 
     def _clusters(self) -> GroundSet:

@@ -7,8 +7,8 @@ from typing import Any
 from dsubmod import core
 from dsubmod.functions.base import Cost, lazy
 from dsubmod.functions.kernel_function import KernelFunction
-from dsubmod.functions.scope import Scope
-from dsubmod.functions.similarity import make_similarity
+from dsubmod.optimize.scope import Scope
+from dsubmod.optimize.similarity import make_similarity
 
 
 class Disparity(KernelFunction):

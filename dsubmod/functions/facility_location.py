@@ -10,11 +10,11 @@ import numpy as np
 from dsubmod import core
 from dsubmod.functions.base import Cost, distinct
 from dsubmod.functions.kernel_function import KernelFunction
-from dsubmod.functions.reference import make_reference
-from dsubmod.functions.scope import Coverage, Edges, Link, Scope, Terms
-from dsubmod.functions.similarity import make_similarity
-from dsubmod.functions.values import as_input, numbers
 from dsubmod.kernels.checks import check_number
+from dsubmod.optimize.reference import make_reference
+from dsubmod.optimize.scope import Coverage, Edges, Link, Scope, Terms
+from dsubmod.optimize.similarity import make_similarity
+from dsubmod.optimize.values import as_input, numbers
 from dsubmod.stores import GroundSet
 
 

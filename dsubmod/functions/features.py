@@ -11,9 +11,9 @@ import numpy as np
 
 from dsubmod import core
 from dsubmod.functions.base import Compiled, Cost
-from dsubmod.functions.scope import Scope
-from dsubmod.functions.values import is_empty, numbers
 from dsubmod.kernels.checks import check_choice, check_number
+from dsubmod.optimize.scope import Scope
+from dsubmod.optimize.values import is_empty, numbers
 from dsubmod.sources import open_ground_set, resolve_items
 from dsubmod.sources.in_place import is_paths
 from dsubmod.stores import GroundSet, Rows

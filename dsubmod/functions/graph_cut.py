@@ -7,11 +7,11 @@ from typing import Any
 from dsubmod import core
 from dsubmod.functions.base import Cost, lazy
 from dsubmod.functions.kernel_function import KernelFunction
-from dsubmod.functions.reference import make_reference
-from dsubmod.functions.scope import Scope
-from dsubmod.functions.similarity import Vectors, make_similarity
 from dsubmod.kernels.checks import check_number
 from dsubmod.kernels.metric import check_metric
+from dsubmod.optimize.reference import make_reference
+from dsubmod.optimize.scope import Scope
+from dsubmod.optimize.similarity import Vectors, make_similarity
 
 
 class GraphCut(KernelFunction):

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from dsubmod.functions.base import Compiled, Cost, distinct, lazy
-from dsubmod.functions.reference import Reference
-from dsubmod.functions.similarity import Similarity, Vectors
+from dsubmod.optimize.reference import Reference
+from dsubmod.optimize.similarity import Similarity, Vectors
 from dsubmod.stores import GroundSet
 
 

@@ -10,13 +10,13 @@ import numpy as np
 from dsubmod import core
 from dsubmod.functions.base import Cost
 from dsubmod.functions.kernel_function import KernelFunction
-from dsubmod.functions.reference import Reference, make_reference
-from dsubmod.functions.scope import Scope
-from dsubmod.functions.similarity import Table, Vectors, make_similarity
-from dsubmod.functions.solve import SINGULAR
 from dsubmod.kernels.checks import check_number
 from dsubmod.kernels.dense import dense_kernel, is_symmetric
 from dsubmod.kernels.distances import warn_if_distances
+from dsubmod.optimize.reference import Reference, make_reference
+from dsubmod.optimize.scope import Scope
+from dsubmod.optimize.similarity import Table, Vectors, make_similarity
+from dsubmod.optimize.solve import SINGULAR
 from dsubmod.sources import open_ground_set
 
 

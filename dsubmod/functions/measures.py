@@ -10,7 +10,7 @@ import numpy as np
 from dsubmod import core
 from dsubmod.functions.base import Cost, SetFunction
 from dsubmod.functions.mixture import Composite
-from dsubmod.functions.scope import Scope
+from dsubmod.optimize.scope import Scope
 
 
 class Measure(Composite):

@@ -11,9 +11,9 @@ import numpy as np
 from dsubmod import core
 from dsubmod.functions.base import Compiled, Cost, SetFunction, as_function, distinct
 from dsubmod.functions.modular import Modular
-from dsubmod.functions.scope import Coverage, Scope
-from dsubmod.functions.similarity import Similarity, Vectors
 from dsubmod.kernels.checks import check_number
+from dsubmod.optimize.scope import Coverage, Scope
+from dsubmod.optimize.similarity import Similarity, Vectors
 from dsubmod.sources.ids import warn_if_reordered
 from dsubmod.stores import GroundSet
 

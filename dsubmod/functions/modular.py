@@ -6,8 +6,8 @@ from typing import Any
 
 from dsubmod import core
 from dsubmod.functions.base import Compiled, Cost
-from dsubmod.functions.scope import Scope
-from dsubmod.functions.values import as_input, from_digits, numbers, to_digits
+from dsubmod.optimize.scope import Scope
+from dsubmod.optimize.values import as_input, from_digits, numbers, to_digits
 from dsubmod.sources import open_ground_set
 from dsubmod.sources.ids import series_index
 from dsubmod.stores import GroundSet

@@ -9,11 +9,11 @@ import numpy as np
 from dsubmod import core
 from dsubmod.functions.base import Compiled, Cost
 from dsubmod.functions.features import CONCAVE, apply_concave
-from dsubmod.functions.reference import make_reference
-from dsubmod.functions.scope import Scope
-from dsubmod.functions.similarity import Similarity, Vectors
 from dsubmod.kernels.checks import check_choice, check_number
 from dsubmod.kernels.metric import check_metric
+from dsubmod.optimize.reference import make_reference
+from dsubmod.optimize.scope import Scope
+from dsubmod.optimize.similarity import Similarity, Vectors
 from dsubmod.sources import open_ground_set
 from dsubmod.stores import GroundSet
 

@@ -9,9 +9,9 @@ import numpy as np
 from dsubmod import core
 from dsubmod.functions.base import Cost
 from dsubmod.functions.kernel_function import KernelFunction
-from dsubmod.functions.scope import ClusterScope, Edges, Scope
-from dsubmod.functions.similarity import Vectors, make_similarity
 from dsubmod.kernels.checks import check_number
+from dsubmod.optimize.scope import ClusterScope, Edges, Scope
+from dsubmod.optimize.similarity import Vectors, make_similarity
 
 
 class SaturatedCoverage(KernelFunction):

@@ -21,6 +21,7 @@ from dsubmod.kernels.metric import Metric, squared_norms
 from dsubmod.kernels.search import Index, make_shard
 from dsubmod.kernels.stored_index import StoredIndex
 from dsubmod.runtime import Arrays, Runner
+from dsubmod.shuffle.items import labels_by_member, members_by_label
 from dsubmod.stores import Rows
 
 Fetch = Callable[[], tuple[np.ndarray, Rows]]  # reads labels and unprepared rows, on a worker
@@ -112,7 +113,7 @@ def _build_shard(
     if routed:
         rng = np.random.default_rng([seed, number])
         cells, centres = _cells(metric, rows, CELL_ROWS if goal.k > 1 else _CELL_ROWS_FOR_ONE, rng)
-        homes = kmeans.labels_by_member(cells)
+        homes = labels_by_member(cells)
         queries = metric.prepare(goal.sample()[1])
         by_cell = Index.of_shard(metric, make_shard(metric, rows, homes))
         _, found, scores = by_cell.scores(queries, max(goal.k, _FEWEST_TRIED))
@@ -146,8 +147,8 @@ def _cells(metric: Metric, rows: np.ndarray, size: int, rng: np.random.Generator
     cells = kmeans.split(geometry, rows, size, rng, n_iterations=3)
     if len(cells) > 1:
         # Splitting leaves seams between its parts. Mending them saves a fifth of the visits.
-        centres = kmeans.centres_of(geometry, rows, kmeans.labels_by_member(cells), len(cells))
-        mended = kmeans.members_by_label(_nearest_centres(geometry, rows, centres))
+        centres = kmeans.centres_of(geometry, rows, labels_by_member(cells), len(cells))
+        mended = members_by_label(_nearest_centres(geometry, rows, centres))
         cells = [
             cell[part]
             for cell in mended
@@ -158,7 +159,7 @@ def _cells(metric: Metric, rows: np.ndarray, size: int, rng: np.random.Generator
                 else [slice(None)]
             )
         ]
-    centres = kmeans.centres_of(geometry, rows, kmeans.labels_by_member(cells), len(cells))
+    centres = kmeans.centres_of(geometry, rows, labels_by_member(cells), len(cells))
     return _Cells(cells, centres)
 
 
@@ -232,7 +233,7 @@ def _probes(
     """How many cells a query must visit, and how many groups to find those in. 0 means all."""
     n_top_probes = 0
     if groups is not None:
-        by_group = trial._replace(cells=kmeans.labels_by_member(groups.members)[trial.cells])
+        by_group = trial._replace(cells=labels_by_member(groups.members)[trial.cells])
         n_wanted = _probes_needed(metric, groups.centres, by_group, misses / 5)
         if n_wanted < len(groups.members) / 2:
             n_top_probes, misses = n_wanted, misses * 0.9

@@ -10,22 +10,13 @@ from dsubmod.core import _products
 from dsubmod.kernels.dense import dense_kernel
 from dsubmod.kernels.metric import Metric, unit_rows
 from dsubmod.kernels.search import nearest
+from dsubmod.shuffle.items import members_by_label, uniform
 from dsubmod.stores import Rows
 
 SAMPLE_PER_CENTRE = 64
 _SKETCH_WIDTH = 256
 _MOST_SEEDED = 400
 _MOST_CENTRES = 64  # in one step of `split`: two levels of 20 cost a tenth of one of 400
-
-
-def uniform(items: np.ndarray, seed: int, stream: int = 0) -> np.ndarray:
-    """A number in [0, 1) that depends on the item alone, so not on how the items are chunked."""
-    key = np.random.SeedSequence([seed, stream]).generate_state(1, np.uint64)[0]
-    state = items.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + key
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        state ^= state >> np.uint64(shift)
-        state *= np.uint64(factor)
-    return (state >> np.uint64(11)).view(np.int64) * 2.0**-53
 
 
 def geometry(metric: Metric) -> Metric:
@@ -71,21 +62,6 @@ def refine(metric: Metric, rows: np.ndarray, centres: np.ndarray, n_iterations: 
 
 def assign(metric: Metric, rows: np.ndarray, centres: np.ndarray) -> np.ndarray:
     return nearest(metric, rows, centres)[:, 0]
-
-
-def members_by_label(labels: np.ndarray, n_labels: int = 0) -> list[np.ndarray]:
-    """For each label from 0 up, the ascending positions that have it."""
-    counts = np.bincount(labels, minlength=n_labels)
-    keys = labels.astype(np.uint16) if len(counts) <= 1 << 16 else labels  # sorts by radix
-    return np.split(np.argsort(keys, kind="stable"), np.cumsum(counts)[:-1])
-
-
-def labels_by_member(clusters: list[np.ndarray]) -> np.ndarray:
-    """The inverse of `members_by_label`."""
-    sizes = list(map(len, clusters))
-    labels = np.empty(sum(sizes), np.int32)
-    labels[np.concatenate(clusters)] = np.repeat(np.arange(len(clusters)), sizes)
-    return labels
 
 
 def split(

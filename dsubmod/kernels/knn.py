@@ -11,27 +11,20 @@ from typing import Any
 import numpy as np
 
 from dsubmod.kernels import kmeans, nndescent
+from dsubmod.kernels.centres import NearestCentre
 from dsubmod.kernels.checks import check_choice, check_count, check_number, check_seed
 from dsubmod.kernels.dense import require_memory
 from dsubmod.kernels.index import Goal, build_index
 from dsubmod.kernels.lists import Lists, StoredLists, finish_lists, gather_lists, store_lists
 from dsubmod.kernels.metric import METRICS, Metric, check_metric
-from dsubmod.kernels.partition import (
-    Group,
-    NearestCentre,
-    Part,
-    PartStore,
-    Piece,
-    cut_oversized,
-    group_rows,
-    read_sample,
-    regroup,
-    survey,
-)
 from dsubmod.kernels.recall import PROBES, compare, measure_in_parts, share_found, true_distances
 from dsubmod.kernels.search import Index
 from dsubmod.kernels.stored_index import StoredIndex
 from dsubmod.runtime import Arrays, Runner, in_threads
+from dsubmod.shuffle.items import uniform
+from dsubmod.shuffle.parts import Extent, Group, Part, PartStore
+from dsubmod.shuffle.regroup import cut_oversized, group_rows, regroup
+from dsubmod.shuffle.survey import read_sample, survey
 from dsubmod.sources import open_ground_set
 from dsubmod.stores import GroundSet, Rows
 from dsubmod.stores.kernel_store import KernelWriter, csr_from_neighbors
@@ -165,7 +158,7 @@ def _search_directly(ground: GroundSet, metric: Metric, k: int, seed: int) -> tu
 
     found = in_threads(search, range(0, ground.n_items, 1024))
     lists = Lists(*map(np.concatenate, zip(*found, strict=True)))
-    probes = np.argsort(kmeans.uniform(items, seed))[:PROBES]
+    probes = np.argsort(uniform(items, seed))[:PROBES]
     distances, listed = partial(true_distances, metric.name), lists.neighbors[probes]
     truth = compare(distances, given[probes], listed, Part(items, {0: given}))
     return lists, share_found(probes, listed, [truth])
@@ -203,8 +196,8 @@ class _Job:
                 lists = Lists(np.empty(shape, np.int32), np.empty(shape, np.float32))
 
                 def fill(block: tuple) -> None:
-                    _, pieces, start, stop = block
-                    found = gather_lists(scratch, pieces, np.arange(start, stop))
+                    _, extents, start, stop = block
+                    found = gather_lists(scratch, extents, np.arange(start, stop))
                     for whole, part in zip(lists, found, strict=True):
                         whole[start:stop] = part
 
@@ -213,9 +206,9 @@ class _Job:
 
 
 def _write_block(
-    writer: KernelWriter, scratch: Any, pieces: list[Piece], start: int, stop: int
+    writer: KernelWriter, scratch: Any, extents: list[Extent], start: int, stop: int
 ) -> None:
-    writer.write(int(start), *gather_lists(scratch, pieces, np.arange(start, stop)))
+    writer.write(int(start), *gather_lists(scratch, extents, np.arange(start, stop)))
 
 
 def _search(

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dsubmod.kernels.metric import Metric, squared_norms
-from dsubmod.kernels.partition import Piece, contains
 from dsubmod.runtime import Scratch
+from dsubmod.shuffle.items import contains
+from dsubmod.shuffle.parts import Extent
 from dsubmod.stores import Rows
 
 
@@ -92,28 +93,28 @@ def store_lists(
 class StoredLists(NamedTuple):
     """What `store_lists` wrote. An item that is listed twice gets the best of both lists."""
 
-    pieces: list[tuple[str, list[int]]]  # a name, and where each block of the kernel starts in it
+    extents: list[tuple[str, list[int]]]  # a name, and where each block of the kernel starts in it
 
-    def block(self, number: int) -> list[Piece]:
-        pieces = (Piece(name, *starts[number : number + 2]) for name, starts in self.pieces)
-        return [piece for piece in pieces if piece.stop > piece.start]
+    def block(self, number: int) -> list[Extent]:
+        extents = (Extent(name, *starts[number : number + 2]) for name, starts in self.extents)
+        return [extent for extent in extents if extent.stop > extent.start]
 
     def of_items(self, scratch: Scratch, items: np.ndarray) -> Lists:
         """The lists of a few ascending items."""
-        pieces = [
-            Piece(name, row, row + 1)
-            for name, _ in self.pieces
+        extents = [
+            Extent(name, row, row + 1)
+            for name, _ in self.extents
             for row in np.flatnonzero(
                 contains(items, scratch.read(name, {"items": None})["items"])
             ).tolist()
         ]
-        return gather_lists(scratch, pieces, items)
+        return gather_lists(scratch, extents, items)
 
 
-def gather_lists(scratch: Scratch, pieces: Sequence[Piece], items: np.ndarray) -> Lists:
-    """The lists of the ascending `items`, which are all that the pieces hold."""
+def gather_lists(scratch: Scratch, extents: Sequence[Extent], items: np.ndarray) -> Lists:
+    """The lists of the ascending `items`, which are all that the extents hold."""
     fields = ("items", *Lists._fields)
-    parts = [scratch.read(name, dict.fromkeys(fields, (a, b))) for name, a, b in pieces]
+    parts = [scratch.read(name, dict.fromkeys(fields, (a, b))) for name, a, b in extents]
     n, consecutive = len(items), items[-1] - items[0] + 1 == len(items)
     k = parts[0]["neighbors"].shape[1]
     width = k * (sum(len(part["items"]) for part in parts) // n)

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from dsubmod.kernels import kmeans
+from dsubmod.kernels.centres import NearestCentre
 from dsubmod.kernels.dense import dense_kernel
 from dsubmod.kernels.lists import (
     Lists,
@@ -20,18 +21,11 @@ from dsubmod.kernels.lists import (
     store_lists,
 )
 from dsubmod.kernels.metric import Metric, scale_sample, squared_norms
-from dsubmod.kernels.partition import (
-    AtRandom,
-    Group,
-    NearestCentre,
-    PartStore,
-    cut,
-    group_size,
-    regroup,
-    survey,
-)
 from dsubmod.kernels.recall import PROBES, measure_in_parts, true_distances
 from dsubmod.runtime import Arrays, Runner, heartbeat
+from dsubmod.shuffle.parts import Group, PartStore, group_size
+from dsubmod.shuffle.regroup import AtRandom, cut, regroup
+from dsubmod.shuffle.survey import survey
 from dsubmod.stores import GroundSet, Rows
 
 # pynndescent's names, and SciPy's for the same distance, which serves as the judge of recall.

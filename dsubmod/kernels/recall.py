@@ -7,8 +7,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dsubmod.kernels.lists import StoredLists
-from dsubmod.kernels.partition import Group, Part, PartStore, contains, read_sample
 from dsubmod.runtime import Arrays, Runner, heartbeat
+from dsubmod.shuffle.items import contains
+from dsubmod.shuffle.parts import Group, Part, PartStore
+from dsubmod.shuffle.survey import read_sample
 from dsubmod.stores import Rows
 
 # A float64 table of left rows by right rows, as given; the lower, the nearer.

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsubmod.functions.by_name import read_values
-from dsubmod.functions.values import per_item
+from dsubmod.by_name import read_values
 from dsubmod.kernels.metric import Metric, squared_norms
 from dsubmod.kernels.search import Index
+from dsubmod.optimize.values import per_item
 from dsubmod.stores import GroundSet, Rows
 from dsubmod.stores.ground import as_column, as_text
 
@@ -23,7 +23,7 @@ _SEARCH_PRODUCTS = 1e11
 _STREAM = 0x5A3
 
 
-class Coverage(NamedTuple):
+class NearestPicks(NamedTuple):
     """For each sampled item, how far away its nearest member of a subset is."""
 
     items: np.ndarray
@@ -84,14 +84,14 @@ def label_names(labels: np.ndarray) -> list[str]:
 
 def measure_coverage(
     ground: GroundSet, metric: Metric, picks: np.ndarray, random: np.ndarray, seed: int
-) -> Coverage:
+) -> NearestPicks:
     width = 1 if ground.sparse else ground.n_features
     items = _sample(ground, np.clip(_SEARCH_PRODUCTS / (len(picks) * width), *_SAMPLE_SIZES), seed)
     rows = metric.prepare(ground.take(np.concatenate([items, picks, random])))
     sample, first_random = rows[: len(items)], len(items) + len(picks)
     nearest, distances = _nearest(metric, sample, rows[len(items) : first_random])
     to_random = _nearest(metric, sample, rows[first_random:])[1] if len(random) else np.empty(0)
-    return Coverage(items, picks[nearest], distances, to_random)
+    return NearestPicks(items, picks[nearest], distances, to_random)
 
 
 def project(ground: GroundSet, metric: Metric, picks: np.ndarray, seed: int) -> Projection:

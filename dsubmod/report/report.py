@@ -11,9 +11,9 @@ import numpy as np
 
 import dsubmod
 from dsubmod.functions.base import SetFunction
-from dsubmod.functions.selection import Selection, load_selection
-from dsubmod.functions.values import numbers
 from dsubmod.kernels.metric import Metric
+from dsubmod.optimize.selection import Selection, load_selection
+from dsubmod.optimize.values import numbers
 from dsubmod.report import findings, plots
 from dsubmod.report.baseline import Baseline
 from dsubmod.runtime import locations, storage
@@ -149,7 +149,7 @@ class Report:
         return sizes, self._baseline.values(self._function, sizes, **self._where)
 
     @cached_property
-    def _coverage(self) -> findings.Coverage:
+    def _coverage(self) -> findings.NearestPicks:
         picks, random = self._baseline.subsets(len(self._selection))
         if not len(picks):
             raise ValueError("the selection is empty, so no item has a nearest pick")

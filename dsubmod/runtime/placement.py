@@ -7,7 +7,7 @@ import tempfile
 import uuid
 from contextlib import suppress
 
-from dsubmod.runtime.cluster import Cluster
+from dsubmod.runtime.dask_cluster import DaskCluster
 from dsubmod.runtime.locations import absolute, is_remote, join, parent, protocol
 from dsubmod.runtime.remote import BUCKET_PROTOCOLS
 from dsubmod.runtime.resources import available_memory, format_bytes
@@ -25,7 +25,7 @@ def open_scratch(
     n_bytes: int,
     near: str | None,
     keep: bool,
-    cluster: Cluster | None,
+    cluster: DaskCluster | None,
 ) -> Scratch:
     """Create the scratch that `Runner.scratch` describes."""
     if location is not None:
@@ -53,7 +53,7 @@ def open_scratch(
     raise refusals[0]
 
 
-def _create(place: str, n_bytes: int, keep: bool, cluster: Cluster | None) -> FolderScratch:
+def _create(place: str, n_bytes: int, keep: bool, cluster: DaskCluster | None) -> FolderScratch:
     argument = "checkpoint" if keep else "scratch"
     url = place if keep else join(place, f"dsubmod-scratch-{uuid.uuid4().hex[:12]}")
     check_place(place)

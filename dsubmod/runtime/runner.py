@@ -10,7 +10,7 @@ from functools import cached_property, partial
 from typing import Any, Self
 
 from dsubmod.runtime.admission import run_when_room
-from dsubmod.runtime.cluster import Cluster, active_client
+from dsubmod.runtime.dask_cluster import DaskCluster, active_client
 from dsubmod.runtime.placement import open_scratch
 from dsubmod.runtime.progress import progress_bar
 from dsubmod.runtime.resources import available_memory, cpu_count, total_memory
@@ -53,7 +53,7 @@ class Runner:
         self.distributed = client is not None
         self.timings: dict[str, float] = {}
         self.task_bytes = _TYPICAL_TASK_BYTES
-        self._cluster = Cluster(client) if self.distributed else None
+        self._cluster = DaskCluster(client) if self.distributed else None
         self._checkpoint: Checkpoint | None = None
         self._phase: str | None = None
         self._phase_start = 0.0

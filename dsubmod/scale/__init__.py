@@ -1,6 +1,6 @@
 """select(): the plan for a large job, and its steps as Dask tasks.
 
-`planning` sizes the job. `layout` partitions the data, `nominate` finds candidates, and `merge`
+`planning` sizes the job. `workspace` partitions the data, `nominate` finds candidates, and `merge`
 picks among them level by level, each on a kernel from `link` or a shortlist from `screen`.
 `separable` serves functions that are sums over clusters, `cover` finds the shortest selection that
 reaches a target, and `doubts` warns of picks that are no better than random.

@@ -9,9 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from dsubmod.functions.base import Node, SetFunction, distinct
-from dsubmod.functions.scope import Coverage, Link, Scope, Slot
-from dsubmod.functions.similarity import Similarity, Table, Vectors
-from dsubmod.kernels.partition import Group, Part, PartStore, Sources, read_sample
+from dsubmod.optimize.scope import Coverage, Link, Scope, Slot
+from dsubmod.optimize.similarity import Similarity, Table, Vectors
+from dsubmod.shuffle.parts import Group, Part, PartStore, Sources
+from dsubmod.shuffle.survey import read_sample
 from dsubmod.stores import GroundSet, Rows
 
 

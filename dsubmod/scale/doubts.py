@@ -12,16 +12,17 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dsubmod.functions.base import SetFunction
-from dsubmod.functions.problem import Problem
-from dsubmod.functions.scope import Scope
-from dsubmod.functions.selection import Selection
-from dsubmod.functions.solve import Outcome
-from dsubmod.kernels.partition import Part, gather
+from dsubmod.optimize.problem import Problem
+from dsubmod.optimize.scope import Scope
+from dsubmod.optimize.selection import Selection
+from dsubmod.optimize.solve import Outcome
 from dsubmod.runtime import Arrays
 from dsubmod.scale.context import Context, Samples, TaskScope
-from dsubmod.scale.layout import Layout
 from dsubmod.scale.merge import Merger
 from dsubmod.scale.pool import Batch, Nominees, Pool
+from dsubmod.scale.workspace import Workspace
+from dsubmod.shuffle.blocks import gather
+from dsubmod.shuffle.parts import Part
 from dsubmod.sources import union
 
 _N_DRAWS = 3
@@ -44,17 +45,17 @@ def is_arbitrary(function: SetFunction, problem: Problem, selection: Selection) 
     return _loses(function, selection.indices, draws, value)
 
 
-def loses_to_random(layout: Layout, problem: Problem, outcome: Outcome) -> bool:
+def loses_to_random(workspace: Workspace, problem: Problem, outcome: Outcome) -> bool:
     """Whether picks that were made in parts are worth no more than random ones."""
-    picks, pool, function = outcome.picks, layout.pool, layout.sizes.function
-    if pool is None or not len(picks) or _wins_at_a_glance(layout, pool, problem, picks):
+    picks, pool, function = outcome.picks, workspace.pool, workspace.sizes.function
+    if pool is None or not len(picks) or _wins_at_a_glance(workspace, pool, problem, picks):
         return False
     draws = _random_matches(problem, picks, np.flatnonzero(problem.allowed()))
     items = union(problem.initial, picks, *draws, *function._anchors())
-    store = layout.context.ground.store
-    found = gather(layout.runner, "measure", store, "doubts/rows", layout.sources, items)
-    lists = [Nominees(piece, -1, own, np.zeros(len(own))) for piece, own in found]
-    merger = Merger(layout, Pool.of(lists), "doubts")
+    store = workspace.context.ground.store
+    found = gather(workspace.runner, "measure", store, "doubts/rows", workspace.sources, items)
+    lists = [Nominees(extent, -1, own, np.zeros(len(own))) for extent, own in found]
+    merger = Merger(workspace, Pool.of(lists), "doubts")
     return _loses(function, picks, draws, lambda own: merger.measure(problem.initial, own, True)[1])
 
 
@@ -123,23 +124,25 @@ def _loses(
     return bool(ours <= np.mean(others) + _ROUNDING * abs(ours))
 
 
-def _wins_at_a_glance(layout: Layout, pool: Pool, problem: Problem, picks: np.ndarray) -> bool:
+def _wins_at_a_glance(
+    workspace: Workspace, pool: Pool, problem: Problem, picks: np.ndarray
+) -> bool:
     """Whether the first picks beat every one of a few random sets from the survey's sample."""
-    first, held, runner = picks[:_GLANCED_PICKS], problem.initial, layout.runner
+    first, held, runner = picks[:_GLANCED_PICKS], problem.initial, workspace.runner
     n_items = _GLANCED_ITEMS
-    if layout.sizes.linked and len(held):
+    if workspace.sizes.linked and len(held):
         share = len(first) / (len(first) + len(held))
         n_items = int(min(n_items / share, _GLANCED_PAIRS / len(held)))
         if n_items * share < _FEWEST_TELLING_ITEMS and len(held) > _GLANCED_ITEMS:
             return True  # telling would cost as much as the job
-    task: tuple = (layout.shared,)
+    task: tuple = (workspace.shared,)
     sampled = runner.map("measure", _sampled_items, [task], name="doubts/sample")[0]["items"]
     sets = [
         first,
         *_random_matches(problem, first, union(sampled[problem.allowed()[sampled]], first)),
     ]
-    known = pool.batch(union(held, first, *layout.context.function._anchors()))
-    task = (layout.shared, known, held, sets, n_items)
+    known = pool.batch(union(held, first, *workspace.context.function._anchors()))
+    task = (workspace.shared, known, held, sets, n_items)
     ours, *others = runner.map("measure", _glance, [task], name="doubts/glance")[0]["values"]
     return bool(ours > np.nan_to_num(others, nan=-np.inf).max() + _ROUNDING * abs(ours))
 

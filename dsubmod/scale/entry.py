@@ -12,19 +12,26 @@ import numpy as np
 
 from dsubmod.functions.base import SetFunction, as_function
 from dsubmod.functions.facility_location import FacilityLocation
-from dsubmod.functions.problem import Problem, make_problem
-from dsubmod.functions.selection import Selection
-from dsubmod.functions.solve import Outcome, with_shares
-from dsubmod.functions.values import label_codes
 from dsubmod.kernels.checks import check_choice
+from dsubmod.optimize.problem import Problem, make_problem
+from dsubmod.optimize.selection import Selection
+from dsubmod.optimize.solve import Outcome, with_shares
+from dsubmod.optimize.values import label_codes
 from dsubmod.runtime import Runner, Scratch, total_memory
 from dsubmod.scale import doubts
-from dsubmod.scale.cover import reach_target
-from dsubmod.scale.layout import Layout, lay_out, lead_vectors
+from dsubmod.scale.linked.sizes import (
+    Plan,
+    Sizes,
+    exact_plan,
+    is_small,
+    partitioned_plan,
+    sparseness,
+)
 from dsubmod.scale.merge import Merger
 from dsubmod.scale.nominate import nominate
-from dsubmod.scale.planning import Plan, Sizes, exact_plan, is_small, partitioned_plan, sparseness
-from dsubmod.scale.separable import ClusterMerger
+from dsubmod.scale.separable.merge import ClusterMerger
+from dsubmod.scale.target import reach_target
+from dsubmod.scale.workspace import Workspace, lay_out, lead_vectors
 from dsubmod.stores import GroundSet
 
 STRATEGIES = ("auto", "exact", "partitioned")
@@ -204,11 +211,11 @@ def _run(
 ) -> tuple[Outcome, bool]:
     """The outcome, and whether it was found to be no better than random picks."""
     labels = sizes.function._clusters()
-    layout = lay_out(runner, scratch, sizes, problem, partition if labels is None else labels)
+    workspace = lay_out(runner, scratch, sizes, problem, partition if labels is None else labels)
     names = (f"run-{number}" for number in itertools.count())
     if labels is None:
-        outcome = with_shares(problem, lambda fixed: _solve(layout, fixed, next(names)))
-        return outcome, doubts.loses_to_random(layout, problem, outcome)
+        outcome = with_shares(problem, lambda fixed: _solve(workspace, fixed, next(names)))
+        return outcome, doubts.loses_to_random(workspace, problem, outcome)
 
     def approximate(function: SetFunction, own: Problem, count: int, prefix: str) -> Outcome:
         inner = replace(sizes, function=function, n_held=len(own.initial), proved=False)
@@ -216,25 +223,25 @@ def _run(
         return _pick(part, own, count, f"{prefix}run")
 
     def by_gain(fixed: Problem) -> Outcome:
-        return ClusterMerger(layout, labels, approximate, next(names)).solve(fixed)
+        return ClusterMerger(workspace, labels, approximate, next(names)).solve(fixed)
 
     return with_shares(problem, by_gain), False
 
 
-def _solve(layout: Layout, problem: Problem, name: str) -> Outcome:
+def _solve(workspace: Workspace, problem: Problem, name: str) -> Outcome:
     if problem.target is not None:
-        return reach_target(layout, problem, name)
+        return reach_target(workspace, problem, name)
     n_picks = problem.expected_picks()
-    outcome = _pick(layout, problem, n_picks, name)
+    outcome = _pick(workspace, problem, n_picks, name)
     # With costs that was a guess. One far too low leaves too few candidates to spend the budget.
     while len(outcome.picks) > 2 * n_picks:
         n_picks = min(2 * len(outcome.picks), problem.most_picks())
-        outcome = _pick(layout, problem, n_picks, f"{name}/for-{n_picks}")
+        outcome = _pick(workspace, problem, n_picks, f"{name}/for-{n_picks}")
     return outcome
 
 
-def _pick(layout: Layout, problem: Problem, n_picks: int, name: str) -> Outcome:
-    merger = Merger(layout, nominate(layout, problem, n_picks, name), name)
+def _pick(workspace: Workspace, problem: Problem, n_picks: int, name: str) -> Outcome:
+    merger = Merger(workspace, nominate(workspace, problem, n_picks, name), name)
     if not n_picks:
         nothing = Outcome(np.empty(0, np.int64), np.empty(0), np.nan, exact=False)
         return merger.measured(problem, nothing)

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from dsubmod.functions.base import as_function
-from dsubmod.functions.scope import Scope
-from dsubmod.kernels.partition import Part, PartStore, gather
+from dsubmod.optimize.scope import Scope
 from dsubmod.runtime import Runner
 from dsubmod.scale.context import Context, Detached, Samples, Side, TaskScope
 from dsubmod.scale.pool import Batch
+from dsubmod.shuffle.blocks import gather
+from dsubmod.shuffle.parts import Part, PartStore
 from dsubmod.sources import union
 from dsubmod.sources.ids import RowNumbers
 
@@ -38,7 +39,7 @@ def estimate_values(
         Runner(client, False) as runner,
         runner.scratch(scratch, n_bytes=needed, near=url) as space,
     ):
-        sides, pieces = [], []
+        sides, extents = [], []
         for number, given in enumerate([detached.ground, *(s for _, s in detached.others)]):
             sources = {slot: source.staged(runner, space) for slot, source in given.items()}
             n_items = next(iter(sources.values())).n_items
@@ -46,10 +47,10 @@ def estimate_values(
             wanted = sample if number else union(sample, *sets)
             sides.append(Side(n_items, PartStore.of(space, sources)))
             found = gather(runner, "estimate", sides[-1].store, f"rows-{number}", sources, wanted)
-            pieces.append(Batch(sample, tuple(piece for piece, _ in found)))
+            extents.append(Batch(sample, tuple(extent for extent, _ in found)))
         others = [(of, side) for (of, _), side in zip(detached.others, sides[1:], strict=True)]
         context = runner.share(Context(detached.function, seed, sides[0], others))
-        return runner.map("estimate", _value, [(context, pieces, items) for items in sets])
+        return runner.map("estimate", _value, [(context, extents, items) for items in sets])
 
 
 def _value(context: Context, samples: Sequence[Batch], items: np.ndarray) -> float:

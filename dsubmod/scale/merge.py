@@ -16,26 +16,20 @@ import numpy as np
 
 from dsubmod import core
 from dsubmod.functions.facility_location import best_similarities
-from dsubmod.functions.problem import Problem
-from dsubmod.functions.scope import Edges
-from dsubmod.functions.solve import Outcome, run_greedy, solve
-from dsubmod.kernels import kmeans
-from dsubmod.kernels.partition import (
-    MEASURE_STREAM,
-    ROUTE_STREAM,
-    SAMPLE_STREAM,
-    contains,
-    group_size,
-)
+from dsubmod.optimize.problem import Problem
+from dsubmod.optimize.scope import Edges
+from dsubmod.optimize.solve import Outcome, run_greedy, solve
 from dsubmod.runtime import Arrays, heartbeat
-from dsubmod.scale import link
 from dsubmod.scale.context import Context, LazyRows, Samples, TaskScope
-from dsubmod.scale.layout import Layout
-from dsubmod.scale.link import Sampling, StoredLink
+from dsubmod.scale.linked import link
+from dsubmod.scale.linked.link import Sampling, StoredLink
+from dsubmod.scale.linked.screen import shortlist
+from dsubmod.scale.linked.sizes import SAMPLE_ROWS, Level, linked_coverages
 from dsubmod.scale.nominate import essentials
-from dsubmod.scale.planning import SAMPLE_ROWS, Level, linked_coverages
 from dsubmod.scale.pool import Batch, Pool
-from dsubmod.scale.screen import shortlist
+from dsubmod.scale.workspace import Workspace
+from dsubmod.shuffle.items import MEASURE_STREAM, ROUTE_STREAM, SAMPLE_STREAM, contains, uniform
+from dsubmod.shuffle.parts import group_size
 from dsubmod.sources import union
 
 SWAP_PASSES = 3
@@ -60,10 +54,10 @@ class Pace(NamedTuple):
 class Merger:
     """Runs the merges of one job on one pool of candidates."""
 
-    def __init__(self, layout: Layout, pool: Pool, name: str) -> None:
-        self.layout, self.pool, self.name = layout, pool, name
-        self._coverages = range(len(linked_coverages(layout.context.function)))
-        self._anchors = layout.context.function._anchors()
+    def __init__(self, workspace: Workspace, pool: Pool, name: str) -> None:
+        self.workspace, self.pool, self.name = workspace, pool, name
+        self._coverages = range(len(linked_coverages(workspace.context.function)))
+        self._anchors = workspace.context.function._anchors()
         self._n_steps = 0
 
     def _next_name(self) -> str:
@@ -72,7 +66,7 @@ class Merger:
 
     def pick(self, problem: Problem, n_picks: int) -> Outcome:
         """Solve the problem, which is expected to take `n_picks` picks; a target gets that many."""
-        sizes, pool = self.layout.sizes, self.pool
+        sizes, pool = self.workspace.sizes, self.pool
         picks, gains, value = _NOTHING, np.empty(0), math.nan
         levels = sizes.levels(n_picks, int((~contains(problem.initial, pool.items)).sum()))
         open_ended = problem.budget == math.inf
@@ -107,7 +101,7 @@ class Merger:
                     advance(closing, [Region(candidates, None, 1)], 1)
             else:
                 start = len(picks) / max(n_picks, 1)
-                draws = kmeans.uniform(candidates, problem.seed + 1, ROUTE_STREAM) * level.n_regions
+                draws = uniform(candidates, problem.seed + 1, ROUTE_STREAM) * level.n_regions
                 for turn in range(level.n_regions):
                     own, final = candidates[draws.astype(int) == turn], turn + 1 == level.n_regions
                     if last and final:  # it must be able to fill the budget by itself
@@ -137,19 +131,19 @@ class Merger:
         )
         fixed = union(problem.initial, *self._anchors)
         best = shortlist(
-            self.layout, self.pool, self._next_name(), problem, level, screened, fixed,
+            self.workspace, self.pool, self._next_name(), problem, level, screened, fixed,
             level.n_candidates - n_local,
         )  # fmt: skip
         return union(best, self._candidates(problem, n_local, True))
 
     def _has_regions(self) -> bool:
         """Whether the groups are neighbourhoods for every linked term."""
-        coverages = linked_coverages(self.layout.context.function)
-        return all(coverage._similarity is self.layout.space for coverage in coverages)
+        coverages = linked_coverages(self.workspace.context.function)
+        return all(coverage._similarity is self.workspace.space for coverage in coverages)
 
     def _regions(self, level: Level, candidates: np.ndarray, picks: np.ndarray) -> list[Region]:
         """Runs of groups. Each gets the picks that merging the clusters by gain would give it."""
-        pool, groups = self.pool, self.layout.ground_groups
+        pool, groups = self.pool, self.workspace.ground_groups
         sizes = np.array([group_size(routed.group) for routed in groups])
         region_of = ((np.cumsum(sizes) - sizes / 2) * level.n_regions // sizes.sum()).astype(int)
 
@@ -185,7 +179,7 @@ class Merger:
     ) -> tuple[Level, np.ndarray]:
         """One task's worth, for what regions left of the budget when their picks clashed."""
         rest = problem.after(picks)
-        wanted = self.layout.sizes.n_candidates(rest.expected_picks())
+        wanted = self.workspace.sizes.n_candidates(rest.expected_picks())
         candidates = self._candidates(rest, wanted, True)
         n_items = min(level.n_items, problem.n_items) // level.n_regions
         return level._replace(n_items=n_items), candidates
@@ -208,9 +202,9 @@ class Merger:
             n_samples = min(level.n_items, SAMPLE_ROWS // 4) if own else level.n_items
             part = problem.on(items)
             tasks.append(
-                (self.layout.shared, self.pool.batch(items), own, n_samples, part, pace, first)
+                (self.workspace.shared, self.pool.batch(items), own, n_samples, part, pace, first)
             )
-        results = self.layout.runner.map(
+        results = self.workspace.runner.map(
             "merge", _merge_region, tasks, name=f"{name}/merge", n_bytes=level.n_bytes
         )
         if len(results) == 1:
@@ -220,19 +214,19 @@ class Merger:
     def _link(
         self, name: str, level: Level, regions: Sequence[Region], held: np.ndarray
     ) -> list[list[StoredLink]]:
-        layout, by_coverage = self.layout, []
+        workspace, by_coverage = self.workspace, []
         for number in self._coverages:
-            _, space, side = link.coverage_and_side(layout.context, number)
+            _, space, side = link.coverage_and_side(workspace.context, number)
             own = f"{name}/{number}"
             n_linked = min(level.n_items, side.n_items)
             cover, anchors = self._fixed_targets("link", own, number, n_linked, held, self._anchors)
             work = []
             for at, region in enumerate(regions):
                 targets = link.index_items(
-                    layout, "link", f"{own}/index-{at}", number, self.pool, region.candidates,
+                    workspace, "link", f"{own}/index-{at}", number, self.pool, region.candidates,
                     level.n_neighbors, level.recall, n_linked // len(regions) + 1, region.groups,
                 )  # fmt: skip
-                work.append((layout.groups_near(side, region.groups), [targets, *anchors]))
+                work.append((workspace.groups_near(side, region.groups), [targets, *anchors]))
             rate = 1 if 2 * level.n_items > side.n_items else level.n_items / side.n_items
             # A sampled candidate would count its own perfect cover many times over.
             certain = _NOTHING
@@ -240,7 +234,7 @@ class Merger:
                 certain = union(*(region.candidates for region in regions))
             sampling = Sampling(rate, SAMPLE_STREAM, certain)
             by_coverage.append(
-                link.link_regions(layout, "link", own, number, work, cover, sampling)
+                link.link_regions(workspace, "link", own, number, work, cover, sampling)
             )
         return [list(links) for links in zip(*by_coverage, strict=True)]
 
@@ -253,11 +247,11 @@ class Merger:
         held: np.ndarray,
         sets: Sequence[np.ndarray],
         recall: float = link.HELD_RECALL,
-    ) -> tuple[link.Target | None, list[link.Target]]:
-        def index(at: int, items: np.ndarray) -> link.Target:
+    ) -> tuple[link.Lookup | None, list[link.Lookup]]:
+        def index(at: int, items: np.ndarray) -> link.Lookup:
             own = f"{name}/fixed-{at}"
             return link.index_items(
-                self.layout, phase, own, number, self.pool, items, 1, recall, n_linked
+                self.workspace, phase, own, number, self.pool, items, 1, recall, n_linked
             )
 
         sets = [held, *sets]
@@ -268,23 +262,23 @@ class Merger:
         self, initial: np.ndarray, picks: np.ndarray, whole: bool = False
     ) -> tuple[float, float]:
         """The value without and with the picks, on a fresh sample, or on all items if need be."""
-        layout, name, links = self.layout, self._next_name(), []
+        workspace, name, links = self.workspace, self._next_name(), []
         items = union(initial, picks, *self._anchors)
         if not len(items):
-            return (layout.context.function._empty_value(),) * 2
+            return (workspace.context.function._empty_value(),) * 2
         for number in self._coverages:
-            side, own = link.coverage_and_side(layout.context, number)[2], f"{name}/{number}"
+            side, own = link.coverage_and_side(workspace.context, number)[2], f"{name}/{number}"
             sets = [np.sort(picks), initial, *self._anchors]
             rate = 1 if whole else min(1, _MEASURED_ITEMS / side.n_items)
             n_linked = math.ceil(rate * side.n_items)
             _, targets = self._fixed_targets(
                 "measure", own, number, n_linked, _NOTHING, sets, 0.995
             )
-            work = [(layout.groups_near(side, None), targets)]
+            work = [(workspace.groups_near(side, None), targets)]
             sampling = Sampling(rate, MEASURE_STREAM, _NOTHING)
-            links += link.link_regions(layout, "measure", own, number, work, None, sampling)
-        task = (layout.shared, self.pool.batch(items), links, initial, picks)
-        result = layout.runner.map("measure", _measure, [task], name=f"{name}/value")[0]
+            links += link.link_regions(workspace, "measure", own, number, work, None, sampling)
+        task = (workspace.shared, self.pool.batch(items), links, initial, picks)
+        result = workspace.runner.map("measure", _measure, [task], name=f"{name}/value")[0]
         before, after, error = result["values"].tolist()
         if error > _LARGEST_ERROR * abs(after) and not whole:
             return self.measure(initial, picks, whole=True)

@@ -10,25 +10,27 @@ from itertools import pairwise
 import numpy as np
 
 from dsubmod import core
-from dsubmod.functions.problem import MIN_SCORES, Problem
-from dsubmod.kernels.partition import Group, Piece, batches, gather
+from dsubmod.optimize.problem import MIN_SCORES, Problem
 from dsubmod.runtime import Arrays
-from dsubmod.scale.clusters import Orders, nominate_group
-from dsubmod.scale.layout import Layout
-from dsubmod.scale.planning import CANDIDATES_PER_PICK
+from dsubmod.scale.linked.sizes import CANDIDATES_PER_PICK
+from dsubmod.scale.nominator import Orders, nominate_group
 from dsubmod.scale.pool import Batch, Nominees, Pool
+from dsubmod.scale.workspace import Workspace
+from dsubmod.shuffle.blocks import gather
+from dsubmod.shuffle.items import batches
+from dsubmod.shuffle.parts import Extent, Group
 from dsubmod.sources import union
 
 
-def nominate(layout: Layout, problem: Problem, n_picks: int, name: str) -> Pool:
+def nominate(workspace: Workspace, problem: Problem, n_picks: int, name: str) -> Pool:
     """Candidates for `n_picks` picks, with every item that the problem cannot do without."""
-    sizes, function = layout.sizes, layout.context.function
+    sizes, function = workspace.sizes, workspace.context.function
     anchors = union(*function._anchors())
     # A held item matters to coverage only nearby, but to any other function everywhere.
     common = anchors if sizes.linked else union(anchors, problem.initial)
     needed = union(anchors, problem.initial, essentials(problem))
-    store = layout.context.ground.store
-    kept = gather(layout.runner, "nominate", store, f"{name}/needed", layout.sources, needed)
+    store = workspace.context.ground.store
+    kept = gather(workspace.runner, "nominate", store, f"{name}/needed", workspace.sources, needed)
     share = sizes.nominees_per_part(n_picks, max(problem.n_allowed, 1))
     per_pick = sizes.n_candidates(n_picks) / max(n_picks, 1) if sizes.linked else 0
     orders = Orders(
@@ -37,35 +39,35 @@ def nominate(layout: Layout, problem: Problem, n_picks: int, name: str) -> Pool:
         sizes.most_per_part(n_picks if problem.budget == math.inf else problem.most_picks()),
         n_picks * sizes.proved,
         *sizes.clusters(n_picks),
-        layout.space is not None,
-        layout.options_slot,
-        layout.labels_slot,
+        workspace.space is not None,
+        workspace.options_slot,
+        workspace.labels_slot,
         problem.costs is not None,
         problem.submodular,
         None if sizes.linked and share == 1 else _quota_rates(problem, per_pick),
-        Batch(common, tuple(piece for piece, _ in kept)) if len(common) else None,
+        Batch(common, tuple(extent for extent, _ in kept)) if len(common) else None,
     )
 
-    groups = [(number, routed.group) for number, routed in enumerate(layout.ground_groups)]
-    lists, results = _run(layout, f"{name}/first", orders, groups)
-    if sizes.linked or layout.space is not None or layout.labels_slot >= 0:
-        lists += _ask_for_more(layout, name, orders, groups, results)
+    groups = [(number, routed.group) for number, routed in enumerate(workspace.ground_groups)]
+    lists, results = _run(workspace, f"{name}/first", orders, groups)
+    if sizes.linked or workspace.space is not None or workspace.labels_slot >= 0:
+        lists += _ask_for_more(workspace, name, orders, groups, results)
     for round_ in range(8):
         count = sum(len(nominees.items) for nominees in lists)
         if not sizes.needs_thinning(n_picks, count):
             break
         runs = batches([len(nominees.items) for nominees in lists], 4 * orders.part_rows)
-        groups = [(-1, tuple(lists[at].piece for at in run)) for run in runs]
+        groups = [(-1, tuple(lists[at].extent for at in run)) for run in runs]
         share = sizes.nominees_per_part(n_picks, count)
         rates = None if orders.quota_rates is None else orders.quota_rates * problem.n_items / count
         again = replace(orders, share=share, by_kmeans=False, labels_slot=-1, quota_rates=rates)
-        lists, _ = _run(layout, f"{name}/round-{round_}", again, groups)
+        lists, _ = _run(workspace, f"{name}/round-{round_}", again, groups)
         if sum(len(nominees.items) for nominees in lists) > 0.7 * count:
             break
-    lists += [Nominees(piece, -1, items, np.full(len(items), -np.inf)) for piece, items in kept]
+    lists += [Nominees(extent, -1, items, np.full(len(items), -np.inf)) for extent, items in kept]
     best_part = _best_part(lists, results, problem, orders.fewest)
-    layout.pool = replace(Pool.of(lists), best_part=best_part)
-    return layout.pool
+    workspace.pool = replace(Pool.of(lists), best_part=best_part)
+    return workspace.pool
 
 
 def _best_part(
@@ -103,7 +105,7 @@ def _quota_rates(problem: Problem, per_pick: float) -> np.ndarray | None:
 
 
 def _run(
-    layout: Layout,
+    workspace: Workspace,
     name: str,
     orders: Orders,
     groups: Sequence[tuple[int, Group]],
@@ -111,30 +113,30 @@ def _run(
 ) -> tuple[list[Nominees], list[Arrays]]:
     tasks = [
         (
-            layout.shared, orders, f"{name}/{at}", at if number < 0 else number, group,
-            _represented_groups(layout, number), None if again is None else again[at],
+            workspace.shared, orders, f"{name}/{at}", at if number < 0 else number, group,
+            _represented_groups(workspace, number), None if again is None else again[at],
         )
         for at, (number, group) in enumerate(groups)
     ]  # fmt: skip
-    results = layout.runner.map("nominate", nominate_group, tasks, name=name)
+    results = workspace.runner.map("nominate", nominate_group, tasks, name=name)
     lists = [
-        Nominees(Piece(f"{name}/{at}", 0, len(r["items"])), groups[at][0], r["items"], r["scores"])
+        Nominees(Extent(f"{name}/{at}", 0, len(r["items"])), groups[at][0], r["items"], r["scores"])
         for at, r in enumerate(results)
     ]
     return lists, results
 
 
-def _represented_groups(layout: Layout, number: int) -> list[Group]:
+def _represented_groups(workspace: Workspace, number: int) -> list[Group]:
     """For each separate side, its rows on the same route as this ground group."""
-    route = layout.ground_groups[number].route if number >= 0 else -1
+    route = workspace.ground_groups[number].route if number >= 0 else -1
     return [
-        tuple(p for r in layout.groups.get(id(side), []) if r.route == route for p in r.group)
-        for _, side in layout.context.others
+        tuple(p for r in workspace.groups.get(id(side), []) if r.route == route for p in r.group)
+        for _, side in workspace.context.others
     ]
 
 
 def _ask_for_more(
-    layout: Layout,
+    workspace: Workspace,
     name: str,
     orders: Orders,
     groups: Sequence[tuple[int, Group]],
@@ -150,4 +152,4 @@ def _ask_for_more(
     asked = [at for at, clusters in enumerate(ahead) if len(clusters)]
     more = replace(orders, threshold=float(threshold))
     again = [(f"{name}/first/{at}", ahead[at]) for at in asked]
-    return _run(layout, f"{name}/more", more, [groups[at] for at in asked], again)[0]
+    return _run(workspace, f"{name}/more", more, [groups[at] for at in asked], again)[0]

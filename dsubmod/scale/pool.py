@@ -8,26 +8,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsubmod.kernels.kmeans import members_by_label
-from dsubmod.kernels.partition import Group, Part, PartStore, Piece, batches
+from dsubmod.shuffle.items import batches, members_by_label
+from dsubmod.shuffle.parts import Extent, Group, Part, PartStore
 from dsubmod.stores import Rows
 
 
 class Nominees(NamedTuple):
-    piece: Piece
+    extent: Extent
     group: int  # the ground group that they come from, or -1
     items: np.ndarray
     scores: np.ndarray  # gain per cost within their cluster
 
 
 class Batch(NamedTuple):
-    """Ascending items, and pieces that hold their rows among others."""
+    """Ascending items, and extents that hold their rows among others."""
 
     items: np.ndarray
-    pieces: Group
+    extents: Group
 
     def read(self, store: PartStore) -> Part:
-        return store.pick(self.pieces, self.items)
+        return store.pick(self.extents, self.items)
 
     def rows_in(self, store: PartStore, slot: int) -> tuple[np.ndarray, Rows]:
         return self.items, self.read(store.only(slot)).rows[slot]
@@ -35,9 +35,9 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class Pool:
-    """The arrays run over the ascending items; `homes` are positions in `pieces`."""
+    """The arrays run over the ascending items; `homes` are positions in `extents`."""
 
-    pieces: list[Piece]
+    extents: list[Extent]
     items: np.ndarray
     scores: np.ndarray
     homes: np.ndarray
@@ -52,14 +52,14 @@ class Pool:
         homes = np.repeat(np.arange(len(lists)), counts)[first]
         scores = np.concatenate([nominees.scores for nominees in lists])[first]
         groups = np.array([nominees.group for nominees in lists])[homes]
-        return cls([nominees.piece for nominees in lists], items, scores, homes, groups)
+        return cls([nominees.extent for nominees in lists], items, scores, homes, groups)
 
     def places(self, items: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.items, items)
 
     def batch(self, items: np.ndarray) -> Batch:
         homes = np.flatnonzero(np.bincount(self.homes[self.places(items)]))
-        return Batch(items, tuple(self.pieces[home] for home in homes))
+        return Batch(items, tuple(self.extents[home] for home in homes))
 
     def best(self, count: int, eligible: np.ndarray) -> np.ndarray:
         """The `count` highest-scoring of the items that `eligible` marks, ascending."""

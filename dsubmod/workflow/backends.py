@@ -7,7 +7,7 @@ from typing import Any
 
 from dsubmod.runtime import connect, cpu_count, local_client
 from dsubmod.runtime.clients import parse_memory
-from dsubmod.runtime.cluster import DEFAULT_WORKER_TIMEOUT
+from dsubmod.runtime.dask_cluster import DEFAULT_WORKER_TIMEOUT
 from dsubmod.workflow.jobqueue import batch_client, check_batch_system
 from dsubmod.workflow.schema import BATCH_SYSTEMS
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.functions.selection import Selection
+from dsubmod.optimize.selection import Selection
 from dsubmod.runtime import DamagedFileError
 from dsubmod.sources.zarr_arrays import ZarrGround
 from dsubmod.stores import GroundSet

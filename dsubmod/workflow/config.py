@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
-from dsubmod.functions.by_name import PARAMETERS, check_function
+from dsubmod.by_name import PARAMETERS, check_function
 from dsubmod.runtime.locations import (
     Url,
     absolute,

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from dsubmod.functions.by_name import read_values
+from dsubmod.by_name import read_values
 from dsubmod.runtime import DamagedFileError, storage
 from dsubmod.runtime.locations import basename, hide_secrets
 from dsubmod.workflow import selections
@@ -16,7 +16,7 @@ from dsubmod.workflow.backends import check_cluster, describe_cluster
 from dsubmod.workflow.batches import batch_steps, read_history
 from dsubmod.workflow.config import File, SelectionSpec, Source, load_workflow
 from dsubmod.workflow.inputs import check_inputs, ingest_steps, kernel_steps
-from dsubmod.workflow.manifest import FORMAT_VERSION, Manifest, without_secrets
+from dsubmod.workflow.manifest import FORMAT_VERSION, RunManifest, without_secrets
 from dsubmod.workflow.publishing import check_destination, destination
 from dsubmod.workflow.steps import Run, Step
 
@@ -62,7 +62,7 @@ def run_workflow(
         if is_first:  # so that a refused first run leaves no folder behind
             _check_surroundings(run, own_cluster=client is None)
         with run.folder.claim():
-            manifest = Manifest(run.workflow, run.folder)
+            manifest = RunManifest(run.workflow, run.folder)
             try:
                 with resources, _with_remedies(run):  # the workers go before the lock does
                     if not is_first:
@@ -75,7 +75,7 @@ def run_workflow(
             return without_secrets(manifest.content)
 
 
-def _perform(run: Run, manifest: Manifest) -> None:
+def _perform(run: Run, manifest: RunManifest) -> None:
     run.folder.remove_leftovers()
     for step in _steps(run):
         if step.perform is None:

@@ -17,7 +17,7 @@ from typing import Any
 
 from dsubmod.runtime import ClusterError
 from dsubmod.runtime.clients import signals_deferred
-from dsubmod.runtime.cluster import worker_timeout
+from dsubmod.runtime.dask_cluster import worker_timeout
 
 logger = logging.getLogger("dsubmod.workflow")
 

@@ -60,7 +60,7 @@ def without_secrets(value: Any) -> Any:
     return locations.hide_secrets(value) if isinstance(value, str) else value
 
 
-class Manifest:
+class RunManifest:
     """The manifest of the run in progress. A run that finds nothing to do leaves the old one."""
 
     def __init__(self, workflow: Workflow, folder: RunFolder) -> None:

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
-from dsubmod.functions.by_name import read_values
-from dsubmod.functions.selection import Selection
+from dsubmod.by_name import read_values
+from dsubmod.optimize.selection import Selection
 from dsubmod.runtime import locations, storage
 from dsubmod.runtime.fingerprints import checksum, signature
 from dsubmod.scale.checkpoint import fingerprint

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 import dsubmod
-from dsubmod.functions.by_name import build_function, read_values
-from dsubmod.functions.selection import Selection
+from dsubmod.by_name import build_function, read_values
+from dsubmod.optimize.selection import Selection
 from dsubmod.runtime import count_tasks
 from dsubmod.runtime.fingerprints import signature
 from dsubmod.runtime.locations import absolute, basename

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from dsubmod.functions.selection import Selection
+from dsubmod.optimize.selection import Selection
 from dsubmod.stores import GroundSet
 from dsubmod.workflow.backends import describe_cluster, open_cluster
 from dsubmod.workflow.config import Workflow

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dsubmod as ds
-from dsubmod.functions.solve import Outcome
+from dsubmod.optimize.solve import Outcome
 from dsubmod.scale import doubts
 from dsubmod.scale.merge import Merger
 

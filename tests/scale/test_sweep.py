@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dsubmod as ds
-from dsubmod.scale import planning
+from dsubmod.scale.linked import sizes as planning
 
 sys.path.append(str(Path(__file__).parents[2]))  # bench is not installed
 

@@ -12,7 +12,8 @@ import zarr
 
 import dsubmod as ds
 from dsubmod.runtime import Runner, local_client
-from dsubmod.scale import estimate_values, planning
+from dsubmod.scale import estimate_values
+from dsubmod.scale.linked import sizes as planning
 
 N = 70_000
 rng = np.random.default_rng(0)
@@ -80,7 +81,7 @@ def test_chunking_and_kind_of_input_do_not_change_the_picks(reference, tmp_path,
     ]
     for data in inputs:
         assert_same(ds.select(data, 300), reference)
-    monkeypatch.setattr("dsubmod.kernels.partition.BLOCK_BYTES", 1 << 19)
+    monkeypatch.setattr("dsubmod.shuffle.blocks.BLOCK_BYTES", 1 << 19)
     assert_same(ds.select(inputs[0], 300), reference)
 
 

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from dsubmod.kernels.kmeans import members_by_label
+from dsubmod.shuffle.items import members_by_label
 from dsubmod.stores import GroundSet, Rows
 
 if TYPE_CHECKING:
     from numpy.typing import DTypeLike
 
-    from dsubmod.functions.similarity import Similarity
+    from dsubmod.optimize.similarity import Similarity
 
 Value = TypeVar("Value")
 

@@ -12,21 +12,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from dsubmod import core
-from dsubmod.functions.problem import Problem
-from dsubmod.functions.solve import run_greedy
+from dsubmod.optimize.problem import Problem
+from dsubmod.optimize.solve import run_greedy
 from dsubmod.runtime import Arrays, heartbeat
-from dsubmod.scale.clusters import FINITE
 from dsubmod.scale.context import Context, Samples, TaskScope
-from dsubmod.scale.layout import Layout
-from dsubmod.scale.planning import SCREENS_PER_TASK, Level
+from dsubmod.scale.linked.sizes import SCREENS_PER_TASK, Level
+from dsubmod.scale.nominator import FINITE
 from dsubmod.scale.pool import Batch, Pool
+from dsubmod.scale.workspace import Workspace
 from dsubmod.sources import union
 
 _MOST_STEPS = 10  # at which all candidates are ranked: each takes a pass over the kernel
 
 
 def shortlist(
-    layout: Layout,
+    workspace: Workspace,
     pool: Pool,
     name: str,
     problem: Problem,
@@ -36,14 +36,16 @@ def shortlist(
     count: int,
 ) -> np.ndarray:
     """About `count` of the candidates, ascending. The `fixed` items take part in every slice."""
-    n_items, n_slices = layout.sizes.screen(level)
+    n_items, n_slices = workspace.sizes.screen(level)
     shuffled = np.random.default_rng(problem.seed).permutation(candidates)
     slices = [union(own, fixed) for own in np.array_split(shuffled, n_slices)]
     work = [(pool.batch(items), problem.on(items)) for items in slices]
     n_tasks = math.ceil(n_slices / SCREENS_PER_TASK)
     level = level._replace(n_items=n_items)
-    tasks = [(layout.shared, level, count // n_slices, work[at::n_tasks]) for at in range(n_tasks)]
-    results = layout.runner.map("merge", _screen, tasks, name=name, n_bytes=level.n_bytes)
+    tasks = [
+        (workspace.shared, level, count // n_slices, work[at::n_tasks]) for at in range(n_tasks)
+    ]
+    results = workspace.runner.map("merge", _screen, tasks, name=name, n_bytes=level.n_bytes)
     return union(*(result["items"] for result in results))
 
 
@@ -58,7 +60,7 @@ def _screen(
         kept = np.argsort(ranks, kind="stable")[: max(count, np.count_nonzero(ranks < 0))]
         return batch.items[kept[ranks[kept] < math.inf]]
 
-    return {"items": np.concatenate([best(*piece) for piece in work])}
+    return {"items": np.concatenate([best(*extent) for extent in work])}
 
 
 def _best_ranks(objective: core.Objective, problem: Problem, n_picks: int) -> np.ndarray:

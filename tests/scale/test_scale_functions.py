@@ -6,8 +6,8 @@ import scipy.sparse
 from sklearn.cluster import KMeans
 
 import dsubmod as ds
-from dsubmod.functions.solve import Outcome
-from dsubmod.scale import planning
+from dsubmod.optimize.solve import Outcome
+from dsubmod.scale.linked import sizes as planning
 from dsubmod.scale.merge import Merger
 
 N = 9000

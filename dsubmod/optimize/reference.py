@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from dsubmod.functions.base import Cost, Node
-from dsubmod.functions.scope import Scope
-from dsubmod.functions.similarity import Vectors
-from dsubmod.functions.values import is_empty
 from dsubmod.kernels.dense import dense_kernel
 from dsubmod.kernels.distances import warn_if_distances
+from dsubmod.optimize.scope import Scope
+from dsubmod.optimize.similarity import Vectors
+from dsubmod.optimize.values import is_empty
 from dsubmod.sources import open_ground_set
 from dsubmod.stores import GroundSet, Rows
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.functions.values import label_codes
 from dsubmod.kernels.checks import check_choice, check_count
+from dsubmod.optimize.values import label_codes
 from dsubmod.stores import GroundSet
 
 

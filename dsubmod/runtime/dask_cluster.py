@@ -53,7 +53,7 @@ def worker_timeout() -> float:
     return float(parse_timedelta(dask.config.get("dsubmod.worker-timeout", DEFAULT_WORKER_TIMEOUT)))
 
 
-class Cluster:
+class DaskCluster:
     """One job's use of a client."""
 
     def __init__(self, client: Any) -> None:

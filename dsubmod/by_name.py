@@ -153,7 +153,7 @@ def read_values(spec: Any, ground: Any, name: str) -> Any:
 
     Anything but a name is returned as it is.
     """
-    from dsubmod.functions.values import per_item
+    from dsubmod.optimize.values import per_item
     from dsubmod.runtime.locations import extension
 
     if not isinstance(spec, str | os.PathLike):

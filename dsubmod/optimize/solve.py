@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsubmod import core
-from dsubmod.functions.problem import MIN_SCORES, Problem
+from dsubmod.optimize.problem import MIN_SCORES, Problem
 from dsubmod.runtime import heartbeat, progress_bar, usable_threads
 
 SINGULAR = (

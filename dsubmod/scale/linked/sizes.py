@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dsubmod.functions.base import SetFunction
-from dsubmod.functions.problem import Problem
-from dsubmod.functions.scope import Coverage
-from dsubmod.functions.similarity import Vectors
-from dsubmod.kernels.partition import block_spans, group_rows, row_bytes
+from dsubmod.optimize.problem import Problem
+from dsubmod.optimize.scope import Coverage
+from dsubmod.optimize.similarity import Vectors
 from dsubmod.runtime import format_bytes
+from dsubmod.shuffle.blocks import block_spans, row_bytes
+from dsubmod.shuffle.regroup import group_rows
 
 EXACT_BYTES, EXACT_SECONDS, EXACT_INPUT_BYTES = 1.2e9, 10, 1 << 28
 MERGE_BYTES = 700e6

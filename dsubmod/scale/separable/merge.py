@@ -18,8 +18,8 @@ import numpy as np
 
 from dsubmod import core
 from dsubmod.functions.base import Node, SetFunction
-from dsubmod.functions.problem import Problem
-from dsubmod.functions.solve import (
+from dsubmod.optimize.problem import Problem
+from dsubmod.optimize.solve import (
     SINGULAR,
     Outcome,
     against_best_single,
@@ -27,13 +27,13 @@ from dsubmod.functions.solve import (
     run_greedy,
     stopping_point,
 )
-from dsubmod.kernels.kmeans import members_by_label
-from dsubmod.kernels.partition import Group
 from dsubmod.runtime import Arrays, Runner, Scratch, heartbeat
-from dsubmod.scale.clusters import FINITE
 from dsubmod.scale.context import Context, Samples, TaskScope, slot_of
-from dsubmod.scale.layout import Layout
-from dsubmod.scale.planning import fits_one_task
+from dsubmod.scale.linked.sizes import fits_one_task
+from dsubmod.scale.nominator import FINITE
+from dsubmod.scale.workspace import Workspace
+from dsubmod.shuffle.items import members_by_label
+from dsubmod.shuffle.parts import Group
 from dsubmod.stores import GroundSet, Rows
 
 # Solves a function of one cluster approximately: (function, problem, count, name).
@@ -91,9 +91,9 @@ class Request(NamedTuple):
 
 class ClusterMerger:
     def __init__(
-        self, layout: Layout, labels: GroundSet, approximate: Approximate, name: str
+        self, workspace: Workspace, labels: GroundSet, approximate: Approximate, name: str
     ) -> None:
-        self.layout, self.approximate, self.name = layout, approximate, name
+        self.workspace, self.approximate, self.name = workspace, approximate, name
         members = members_by_label(labels.read(0, labels.n_items, np.int64)[:, 0])
         self.members = [(label, items) for label, items in enumerate(members) if len(items)]
         self._n_rounds = 0
@@ -110,18 +110,18 @@ class ClusterMerger:
 
     def _greedy(self, problem: Problem) -> Outcome:
         """The loop of the core's `Greedy`, with clusters in place of items."""
-        layout, n_picks, costs = self.layout, problem.expected_picks(), problem.costs
+        workspace, n_picks, costs = self.workspace, problem.expected_picks(), problem.costs
         clusters = [
             Cluster(
                 items,
-                layout.route_of_label(label),
-                fits_one_task(layout.sizes, len(items), n_picks),
+                workspace.route_of_label(label),
+                fits_one_task(workspace.sizes, len(items), n_picks),
                 math.ceil(2 * n_picks * len(items) / problem.n_items) + 4,
             )
             for label, items in self.members
         ]
         limits = problem.limits()
-        start = layout.context.function._empty_value() + self._begin(clusters, problem, limits)
+        start = workspace.context.function._empty_value() + self._begin(clusters, problem, limits)
         missing, min_score = stopping_point(problem, start)
         picks: list[int] = []
         gains: list[float] = []
@@ -155,7 +155,7 @@ class ClusterMerger:
                 if cluster.alive:
                     heapq.heappush(heap, (*cluster.offer(costs), at))
         exact = (
-            all(side.sample_rate >= 1 for _, side in layout.context.others)
+            all(side.sample_rate >= 1 for _, side in workspace.context.others)
             and all(cluster.exact for cluster in clusters)
             and problem.optimizer not in ("stochastic", "lazier")
         )
@@ -176,7 +176,7 @@ class ClusterMerger:
     ) -> list[tuple[Cluster, Answer]]:
         """Replace the clusters' waiting picks."""
         self._n_rounds += 1
-        layout, name = self.layout, f"{self.name}/round-{self._n_rounds}"
+        workspace, name = self.workspace, f"{self.name}/round-{self._n_rounds}"
         admitted, held = limits.admitted(), np.zeros(problem.n_items, bool)
         held[problem.initial] = True
         by_route: dict[int, list[tuple[Cluster, Request]]] = {}
@@ -192,16 +192,16 @@ class ClusterMerger:
                 by_route.setdefault(cluster.route, []).append((cluster, request))
             else:
                 own = f"{name}/from-{items[0]}/"
-                picks, gains, value, _ = self.approximate(_on(layout, items), *request[1:], own)
+                picks, gains, value, _ = self.approximate(_on(workspace, items), *request[1:], own)
                 answer = Answer(picks, gains, np.zeros(len(picks)), value - gains.sum())
                 answers.append((cluster, request, answer))
 
-        groups = {routed.route: routed.group for routed in layout.ground_groups}
+        groups = {routed.route: routed.group for routed in workspace.ground_groups}
         tasks = [
-            (layout.shared, groups[route], layout.labels_slot, missing, [r for _, r in asked])
+            (workspace.shared, groups[route], workspace.labels_slot, missing, [r for _, r in asked])
             for route, asked in by_route.items()
         ]
-        results = layout.runner.map("nominate", _run_clusters, tasks, name=name)
+        results = workspace.runner.map("nominate", _run_clusters, tasks, name=name)
         for asked, result in zip(by_route.values(), results, strict=True):
             picks_of, gains_of, ties_of = (
                 np.split(result[of], result["ends"]) for of in ("picks", "gains", "ties")
@@ -294,15 +294,15 @@ class Subset(GroundSet):
         return self
 
 
-def _on(layout: Layout, items: np.ndarray) -> SetFunction:
+def _on(workspace: Workspace, items: np.ndarray) -> SetFunction:
     """The function on one cluster, as a function of its own."""
-    function = layout.context.function._unclustered()
+    function = workspace.context.function._unclustered()
     assert isinstance(function, Node)
 
     def restore(source: GroundSet) -> GroundSet:
         slot = slot_of(source)
-        if slot in layout.sources:
-            return Subset(layout.sources[slot], items)
-        return layout.other_sources.get(slot, source)
+        if slot in workspace.sources:
+            return Subset(workspace.sources[slot], items)
+        return workspace.other_sources.get(slot, source)
 
     return function._with_inputs(restore, {})

@@ -12,12 +12,12 @@ import numpy as np
 
 from dsubmod import core
 from dsubmod.functions.base import Cost, Node, lazy
-from dsubmod.functions.scope import Edges, Scope
 from dsubmod.kernels.checks import check_count
 from dsubmod.kernels.dense import candidate_columns, dense_kernel, is_symmetric
 from dsubmod.kernels.distances import warn_if_distances
 from dsubmod.kernels.metric import Metric, check_metric
 from dsubmod.kernels.search import Index
+from dsubmod.optimize.scope import Edges, Scope
 from dsubmod.runtime import in_threads
 from dsubmod.sources import open_ground_set
 from dsubmod.sources.given_kernels import open_kernel
@@ -46,7 +46,7 @@ def make_similarity(
     if kernel is not None:
         return Table(kernel, vectors)
     assert vectors is not None
-    return vectors if n_neighbors is None else Neighbors(vectors, n_neighbors)
+    return vectors if n_neighbors is None else NeighborTable(vectors, n_neighbors)
 
 
 class Similarity(Node):
@@ -382,7 +382,7 @@ class Table(Similarity):
         return self.kernel_cost(n_candidates, n_candidates)
 
 
-class Neighbors(Table):
+class NeighborTable(Table):
     """The kNN kernel of some vectors, built on first use."""
 
     vectors: Vectors

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dsubmod import core
-from dsubmod.functions.quotas import Quotas, make_quotas
-from dsubmod.functions.values import numbers
 from dsubmod.kernels.checks import check_choice, check_count, check_number, check_seed
+from dsubmod.optimize.quotas import Quotas, make_quotas
+from dsubmod.optimize.values import numbers
 from dsubmod.sources import resolve_items, union
 
 if TYPE_CHECKING:

@@ -8,19 +8,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dsubmod import core
-from dsubmod.functions.problem import Problem
-from dsubmod.functions.quotas import Quotas
-from dsubmod.functions.scope import Scope
-from dsubmod.functions.similarity import Vectors
-from dsubmod.functions.solve import run_greedy
-from dsubmod.functions.values import from_digits
 from dsubmod.kernels import kmeans
-from dsubmod.kernels.partition import Group, Part, contains
+from dsubmod.optimize.problem import Problem
+from dsubmod.optimize.quotas import Quotas
+from dsubmod.optimize.scope import Scope
+from dsubmod.optimize.similarity import Vectors
+from dsubmod.optimize.solve import run_greedy
+from dsubmod.optimize.values import from_digits
 from dsubmod.runtime import Arrays, heartbeat
 from dsubmod.scale.context import Context, Samples, TaskScope, slot_of
-from dsubmod.scale.layout import COST, EXCLUDED, FREE, GROUP, HELD, STATE, lead_vectors
-from dsubmod.scale.planning import THIN_ROWS, linked_coverages
+from dsubmod.scale.linked.sizes import THIN_ROWS, linked_coverages
 from dsubmod.scale.pool import Batch
+from dsubmod.scale.workspace import COST, EXCLUDED, FREE, GROUP, HELD, STATE, lead_vectors
+from dsubmod.shuffle.items import contains, labels_by_member, members_by_label
+from dsubmod.shuffle.parts import Group, Part
 
 _SAMPLE_ROWS = 1024
 _ITEMS_PER_NOMINEE, _FEWEST_ITEMS = 16, 256  # represented items sampled within a cluster
@@ -62,9 +63,9 @@ def nominate_group(
     rng = np.random.default_rng([context.seed, number])
     if again is None:
         clusters = _form_clusters(context, orders, part, rng)
-        store.scratch.write(f"{name}-clusters", {"labels": kmeans.labels_by_member(clusters)})
+        store.scratch.write(f"{name}-clusters", {"labels": labels_by_member(clusters)})
     else:
-        clusters = kmeans.members_by_label(store.scratch.read(f"{again[0]}-clusters")["labels"])
+        clusters = members_by_label(store.scratch.read(f"{again[0]}-clusters")["labels"])
     separate = _share_out(context, orders, part, clusters, represented, rng)
     common = None if orders.common is None else orders.common.read(store)
     samples = Samples(context, _SAMPLE_ROWS, whole_up_to=THIN_ROWS)
@@ -114,7 +115,7 @@ def _form_clusters(
     if orders.labels_slot < 0:
         return split(part)
     labels = np.unique(part.rows[orders.labels_slot][:, 0], return_inverse=True)[1]
-    given = kmeans.members_by_label(labels)
+    given = members_by_label(labels)
     return [members[own] for members in given for own in split(part.at(members))]
 
 
@@ -133,10 +134,10 @@ def _share_out(
         rows = side.store.read(group or [side.sample[0]._replace(stop=0)])
         labels = rng.integers(len(clusters), size=len(rows.items))
         if space is not None and similarity is space:
-            geometry, members = kmeans.geometry(space.metric), kmeans.labels_by_member(clusters)
+            geometry, members = kmeans.geometry(space.metric), labels_by_member(clusters)
             centres = kmeans.centres_of(geometry, _points(space, part), members, len(clusters))
             labels = kmeans.assign(geometry, _points(space, rows, True), centres)
-        for share, own in zip(shares, kmeans.members_by_label(labels, len(clusters)), strict=True):
+        for share, own in zip(shares, members_by_label(labels, len(clusters)), strict=True):
             share[id(similarity)] = rows.at(own)
     return shares
 

@@ -9,27 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsubmod.functions.base import SetFunction
-from dsubmod.functions.problem import Problem
-from dsubmod.functions.similarity import Table, Vectors
-from dsubmod.functions.values import as_input, to_digits
 from dsubmod.kernels import kmeans
-from dsubmod.kernels.partition import (
-    AtRandom,
-    ByLabel,
-    Group,
-    NearestCentre,
-    PartStore,
-    Router,
-    Sources,
-    batches,
-    cut_oversized,
-    regroup,
-    survey,
-)
+from dsubmod.kernels.centres import NearestCentre
+from dsubmod.optimize.problem import Problem
+from dsubmod.optimize.similarity import Table, Vectors
+from dsubmod.optimize.values import as_input, to_digits
 from dsubmod.runtime import Runner, Scratch
 from dsubmod.scale.context import Context, Detached, Side, needs_mean, slot_of
-from dsubmod.scale.planning import SAMPLE_ROWS, Sizes, linked_coverages
+from dsubmod.scale.linked.sizes import SAMPLE_ROWS, Sizes, linked_coverages
 from dsubmod.scale.pool import Pool
+from dsubmod.shuffle.items import batches
+from dsubmod.shuffle.parts import Group, PartStore, Sources
+from dsubmod.shuffle.regroup import AtRandom, ByLabel, Router, cut_oversized, regroup
+from dsubmod.shuffle.survey import survey
 from dsubmod.sources import open_ground_set
 from dsubmod.stores import GroundSet
 
@@ -43,7 +35,7 @@ class Routed(NamedTuple):
 
 
 @dataclass
-class Layout:
+class Workspace:
     """The driver's view of a partitioned job."""
 
     runner: Runner
@@ -97,7 +89,7 @@ def lay_out(
     problem: Problem,
     partition: str | np.ndarray | GroundSet,
     prefix: str = "",
-) -> Layout:
+) -> Workspace:
     """`partition` is "kmeans", "random", labels from 0 up, or a separable function's labels."""
     function, seed = sizes.function, problem.seed
     labels = as_input("partition", partition) if isinstance(partition, np.ndarray) else partition
@@ -133,7 +125,7 @@ def lay_out(
             size = side.n_items
         found = survey(
             runner, side.store, f"{prefix}sample-{number}", sources, size, seed,
-            [(slot_of(similarity.others), similarity.metric) for similarity in averaged],
+            [(slot_of(similarity.others), similarity.metric.prepare) for similarity in averaged],
         )  # fmt: skip
         side.sample, side.sample_rate = found.sample, size / side.n_items
         context.means += zip(averaged, found.means, strict=True)
@@ -168,7 +160,7 @@ def lay_out(
     slots = [detached.slot(s) if isinstance(s, GroundSet) else -1 for s in (options, labels)]
     other_sources = {slot: s for sources in all_sources[1:] for slot, s in sources.items()}
     mean_weights = [_mean(coverage._weights) for coverage in linked_coverages(sizes.function)]
-    return Layout(
+    return Workspace(
         runner, sizes, context, runner.share(context), all_sources[0], groups, space,
         slots[0], slots[1], router, other_sources, mean_weights,
     )  # fmt: skip

@@ -12,28 +12,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsubmod.functions.scope import Coverage, Edges, Link, Scope, Terms
-from dsubmod.functions.similarity import Vectors
-from dsubmod.kernels import kmeans
 from dsubmod.kernels.index import SHARD_ROWS, Goal, build_index
-from dsubmod.kernels.partition import (
-    SAMPLE_STREAM,
-    Group,
-    Part,
-    PartStore,
-    batches,
-    contains,
-    group_size,
-    read_sample,
-    spread_sample,
-)
 from dsubmod.kernels.search import Neighbors
 from dsubmod.kernels.stored_index import StoredIndex
+from dsubmod.optimize.scope import Coverage, Edges, Link, Scope, Terms
+from dsubmod.optimize.similarity import Vectors
 from dsubmod.runtime import Arrays, Scratch
 from dsubmod.scale.context import Context, Side, slot_of
-from dsubmod.scale.layout import Layout
-from dsubmod.scale.planning import linked_coverages
+from dsubmod.scale.linked.sizes import linked_coverages
 from dsubmod.scale.pool import Pool
+from dsubmod.scale.workspace import Workspace
+from dsubmod.shuffle.items import SAMPLE_STREAM, batches, contains, uniform
+from dsubmod.shuffle.parts import Group, Part, PartStore, group_size
+from dsubmod.shuffle.survey import read_sample, spread_sample
 from dsubmod.stores import Rows
 
 OPTIMISM = 0.6
@@ -49,7 +40,7 @@ class Sampling(NamedTuple):
     certain: np.ndarray
 
 
-class Target(NamedTuple):
+class Lookup(NamedTuple):
     """An index of some items, and how many of them to link each item to."""
 
     stored: StoredIndex
@@ -74,7 +65,7 @@ def coverage_and_side(context: Context, number: int) -> tuple[Coverage, Vectors,
 
 
 def index_items(
-    layout: Layout,
+    workspace: Workspace,
     phase: str,
     name: str,
     number: int,
@@ -84,26 +75,26 @@ def index_items(
     recall: float,
     n_searches: int,
     region: range | None = None,
-) -> Target:
+) -> Lookup:
     """Index pool items for coverage `number`, to be found by their rows in the input.
 
     With `region`, it is tuned on the items of those groups: others would ask for a wider search.
     """
-    context = layout.context
+    context = workspace.context
     _, space, side = coverage_and_side(context, number)
     shards = [
         partial(pool.batch(items[run]).rows_in, context.ground.store, slot_of(space.ground))
         for run in pool.by_neighbourhood(items, SHARD_ROWS)
     ]
     n_queries = max(_TRIAL_QUERIES, _TRIAL_NEIGHBORS // k)
-    near = () if region is None else sum(layout.groups_near(side, region), ())
+    near = () if region is None else sum(workspace.groups_near(side, region), ())
     sample = spread_sample(near, n_queries) if near else side.sample
     store = side.store.only(slot := slot_of(space.others))
     queries = partial(_trial_queries, store, sample, slot, n_queries, context.seed)
     goal = Goal(n_queries=n_searches, k=min(k, len(items)), recall=recall, sample=queries)
-    index = StoredIndex(layout.scratch, name, space.metric, len(shards))
-    index = build_index(layout.runner, phase, index, shards, len(items), goal, context.seed)
-    return Target(index, goal.k)
+    index = StoredIndex(workspace.scratch, name, space.metric, len(shards))
+    index = build_index(workspace.runner, phase, index, shards, len(items), goal, context.seed)
+    return Lookup(index, goal.k)
 
 
 def _trial_queries(
@@ -114,33 +105,35 @@ def _trial_queries(
 
 
 def link_regions(
-    layout: Layout,
+    workspace: Workspace,
     phase: str,
     name: str,
     number: int,
-    regions: Sequence[tuple[Sequence[Group], Sequence[Target]]],
-    held: Target | None,
+    regions: Sequence[tuple[Sequence[Group], Sequence[Lookup]]],
+    held: Lookup | None,
     sampling: Sampling,
 ) -> list[StoredLink]:
     """For each region, link the items of its groups to its targets and to what is held."""
-    coverage, _, side = coverage_and_side(layout.context, number)
-    mean_weight = layout.mean_weights[number]
+    coverage, _, side = coverage_and_side(workspace.context, number)
+    mean_weight = workspace.mean_weights[number]
     uniform = coverage._weights is None and sampling.stream == SAMPLE_STREAM
     if uniform and len(regions) == 1 and sampling.rate <= side.sample_rate < 1:
         # The survey has read these very items already.
         sampling = sampling._replace(certain=sampling.certain[:0])
         regions = [([side.sample], regions[0][1])]
-    shared = layout.runner.share(sampling) if len(sampling.certain) else sampling
+    shared = workspace.runner.share(sampling) if len(sampling.certain) else sampling
     tasks: list[tuple] = []
     spans = []
     for groups, targets in regions:
-        first, limit = len(tasks), layout.sizes.group_rows / min(1, 2 * sampling.rate)
-        for run in batches(list(map(group_size, groups)), min(limit, 16 * layout.sizes.group_rows)):
-            group = tuple(piece for at in run for piece in groups[at])
+        first, limit = len(tasks), workspace.sizes.group_rows / min(1, 2 * sampling.rate)
+        for run in batches(
+            list(map(group_size, groups)), min(limit, 16 * workspace.sizes.group_rows)
+        ):
+            group = tuple(extent for at in run for extent in groups[at])
             own = f"{name}/{len(tasks)}"
-            tasks.append((layout.shared, number, own, group, targets, held, shared, mean_weight))
+            tasks.append((workspace.shared, number, own, group, targets, held, shared, mean_weight))
         spans.append(slice(first, len(tasks)))
-    results = layout.runner.map(phase, _link_group, tasks, name=name)
+    results = workspace.runner.map(phase, _link_group, tasks, name=name)
     stands_for = sum(float(result["stands_for"][0]) for result in results)
     exact_weights = sampling.rate >= 1 or coverage._weights is not None or not stands_for
     scale = 1.0 if exact_weights else side.n_items / stands_for
@@ -152,8 +145,8 @@ def _link_group(
     number: int,
     name: str,
     group: Group,
-    targets: Sequence[Target],
-    held: Target | None,
+    targets: Sequence[Lookup],
+    held: Lookup | None,
     sampling: Sampling,
     mean_weight: float,
 ) -> Arrays:
@@ -167,7 +160,7 @@ def _link_group(
         return np.minimum(chance, 1)
 
     def drawn(part: Part) -> np.ndarray:
-        return kmeans.uniform(part.items, context.seed, sampling.stream) < chances(part)
+        return uniform(part.items, context.seed, sampling.stream) < chances(part)
 
     store = side.store.only(*map(slot_of, coverage._represented_inputs()))
     part = store.read(group, drawn if sampling.rate < 1 else None)

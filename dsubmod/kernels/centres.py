@@ -1,27 +1,68 @@
-"""k-means labels for every item of a ground set."""
+"""k-means on Dask: routing rows to the nearest centre, and labelling a whole ground set."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dsubmod.kernels import kmeans
 from dsubmod.kernels.metric import Metric
-from dsubmod.kernels.partition import (
-    Group,
-    NearestCentre,
-    PartStore,
-    Sources,
-    block_spans,
-    read_block,
-    survey,
-)
+from dsubmod.kernels.search import nearest
 from dsubmod.runtime import Arrays, Runner, Scratch
+from dsubmod.shuffle.blocks import block_spans, read_block
+from dsubmod.shuffle.parts import Group, Part, PartStore, Sources
+from dsubmod.shuffle.survey import read_sample, survey
 from dsubmod.stores import GroundSet, Rows
 
 
-def cluster(
+@dataclass(frozen=True)
+class NearestCentre:
+    """Routes a row to its nearest centre, or with `second` to its second nearest."""
+
+    centres: str
+    slot: int
+    metric: Metric
+    second: bool = False
+
+    @classmethod
+    def fit(
+        cls,
+        runner: Runner,
+        store: PartStore,
+        name: str,
+        sample: Group,
+        slot: int,
+        metric: Metric,
+        k: int,
+        seed: int,
+    ) -> NearestCentre:
+        router = cls(name, slot, metric)
+        task = (router, store.only(slot), sample, k, seed)
+        runner.map("partition", cls._fit, [task], name=router.centres)
+        return router
+
+    def _fit(self, store: PartStore, sample: Group, k: int, seed: int) -> Arrays:
+        points = self._points(read_sample(store, sample, kmeans.SAMPLE_PER_CENTRE * k, seed))
+        rng = np.random.default_rng(seed)
+        centres = kmeans.kmeans(kmeans.geometry(self.metric), points, k, rng, n_iterations=10)
+        store.scratch.write(self.centres, {"centres": centres[kmeans.tour(centres)]})
+        return {}
+
+    def _points(self, part: Part) -> np.ndarray:
+        return kmeans.points(self.metric, self.metric.prepare(part.rows[self.slot]))
+
+    def __call__(self, scratch: Scratch, part: Part) -> np.ndarray:
+        centres, geometry = scratch.read(self.centres)["centres"], kmeans.geometry(self.metric)
+        k, step = min(1 + self.second, len(centres)), 4096  # prepared rows stay in the cache
+        blocks = (part.at(slice(at, at + step)) for at in range(0, len(part.items), step))
+        return np.concatenate(
+            [nearest(geometry, self._points(block), centres, k)[:, -1] for block in blocks]
+        )
+
+
+def kmeans_labels(
     ground: GroundSet,
     metric: Metric,
     k: int,

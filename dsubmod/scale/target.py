@@ -6,24 +6,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from dsubmod.functions.problem import Problem
-from dsubmod.functions.solve import Outcome, UnreachableTarget, reached
-from dsubmod.scale.layout import Layout
+from dsubmod.optimize.problem import Problem
+from dsubmod.optimize.solve import Outcome, UnreachableTarget, reached
+from dsubmod.scale.linked.sizes import LEVEL_RATIO
 from dsubmod.scale.merge import Merger, rescaled
 from dsubmod.scale.nominate import nominate
-from dsubmod.scale.planning import LEVEL_RATIO
+from dsubmod.scale.workspace import Workspace
 
 _GUIDED_GUESSES = 4
 
 
-def reach_target(layout: Layout, problem: Problem, name: str) -> Outcome:
+def reach_target(workspace: Workspace, problem: Problem, name: str) -> Outcome:
     target, n_picks = problem.target, max(problem.expected_picks(), len(problem.reserve.items))
     assert target is not None
-    stop = "zero_gain" if problem.submodular and not layout.sizes.linked else problem.stop
+    stop = "zero_gain" if problem.submodular and not workspace.sizes.linked else problem.stop
     open_ended = replace(problem, target=None, stop=stop)
     while True:
         own = f"{name}/for-{n_picks}"
-        merger = Merger(layout, nominate(layout, problem, n_picks, own), own)
+        merger = Merger(workspace, nominate(workspace, problem, n_picks, own), own)
         outcome, values = _measured(merger, problem, merger.pick(open_ended, n_picks))
         after = outcome.value
         if reached(max(after, values.max()), target):
@@ -48,7 +48,7 @@ def _measured(merger: Merger, problem: Problem, outcome: Outcome) -> tuple[Outco
 
 def _cheapest(merger: Merger, problem: Problem, found: Outcome, n_picks: int) -> Outcome:
     """A short prefix of a merge in rounds has seen few of the candidates, so aim at its length."""
-    last = merger.layout.sizes.levels(n_picks, len(merger.pool.items))[-1]
+    last = merger.workspace.sizes.levels(n_picks, len(merger.pool.items))[-1]
     if last.n_regions == 1 or last.n_neighbors or not 0 < len(found.picks) < 0.8 * n_picks:
         return found
     assert problem.target is not None

@@ -16,7 +16,7 @@ from dsubmod.kernels.dense import dense_kernel, is_symmetric, pack, padded
 from dsubmod.kernels.metric import Metric
 from dsubmod.kernels.search import Index, make_shard
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 VARIANTS = _simd.instruction_sets()
 LENGTHS = [1, 3, 15, 16, 17, 63, 130, 1031]
 SHAPES = [(1, 1, 1), (7, 15, 3), (8, 16, 16), (9, 49, 17), (23, 193, 40), (3, 70, 300)]

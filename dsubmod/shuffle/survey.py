@@ -1,0 +1,101 @@
+"""One pass over the input that checks, samples and averages it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dsubmod.runtime import Arrays, Runner
+from dsubmod.shuffle.blocks import block_spans, read_block
+from dsubmod.shuffle.items import SAMPLE_STREAM, uniform
+from dsubmod.shuffle.parts import Extent, Group, Part, PartStore, Sources
+from dsubmod.stores import Rows
+
+Averaged = Sequence[tuple[int, Callable[[Rows], Rows]]]  # a slot, and what prepares its rows
+
+
+class Survey(NamedTuple):
+    """What one pass learns: a uniform sample, and the mean prepared row of each averaged slot."""
+
+    sample: Group
+    means: list[np.ndarray]
+
+
+def survey(
+    runner: Runner,
+    store: PartStore,
+    name: str,
+    sources: Sources,
+    n_samples: int,
+    seed: int,
+    averaged: Averaged = (),
+) -> Survey:
+    """Read everything once, which also finds bad values before the long work starts."""
+    n_items = next(iter(sources.values())).n_items
+    spans = block_spans(sources, runner.task_memory)
+    names = [f"{name}/{start}-{stop}" for start, stop in spans]
+    survey_block = partial(
+        _survey_block,
+        store=store,
+        sources=sources,
+        rate=n_samples / n_items,
+        seed=seed,
+        averaged=averaged,
+    )
+    results = runner.map("partition", survey_block, zip(names, spans, strict=True), name=name)
+    sample = tuple(
+        Extent(extent, 0, int(result["size"][0]))
+        for extent, result in zip(names, results, strict=True)
+    )
+    # Rounding to float32 erases what the blocks' borders did to the float64 sums.
+    totals = [sum(result[str(n)] for result in results) for n in range(len(averaged))]
+    return Survey(sample, [np.asarray(total / n_items, np.float32) for total in totals])
+
+
+def _survey_block(
+    name: str,
+    span: tuple[int, int],
+    *,
+    store: PartStore,
+    sources: Sources,
+    rate: float,
+    seed: int,
+    averaged: Averaged,
+) -> Arrays:
+    start, stop = span
+    step = max(source.block_rows for source in sources.values())
+    parts, totals = [], {str(n): np.zeros(1) for n in range(len(averaged))}
+    for first in range(start, stop, step):
+        part = read_block(sources, first, min(first + step, stop))
+        draws = uniform(part.items, seed, SAMPLE_STREAM)
+        parts.append(part.at(np.flatnonzero(draws < rate)))
+        for n, (slot, prepare) in enumerate(averaged):
+            rows = prepare(part.rows[slot]).astype(np.float64)
+            totals[str(n)] = totals[str(n)] + rows.sum(axis=0)
+    return {"size": np.array([store.write(name, Part.join(parts)).stop]), **totals}
+
+
+def read_sample(store: PartStore, sample: Group, size: int, seed: int) -> Part:
+    """A uniform sample of at most `size` of a survey's sample."""
+    items = store.only().read(sample).items
+    draws = uniform(items, seed, SAMPLE_STREAM)
+    return store.pick(sample, np.sort(items[np.argsort(draws, kind="stable")[:size]]))
+
+
+def spread_sample(group: Group, size: int) -> Group:
+    """About `size` of the group's rows, as evenly spaced runs of four: each is a read."""
+    ends = np.cumsum([extent.stop - extent.start for extent in group])
+    n_runs = math.ceil(min(size, ends[-1]) / 4)
+    runs = np.arange(n_runs)[:, None] * ends[-1] // n_runs + np.arange(4)
+    rows = np.unique(runs[runs < ends[-1]])
+    homes = np.searchsorted(ends, rows, side="right")
+    breaks = np.flatnonzero((np.diff(rows) > 1) | (np.diff(homes) > 0)) + 1
+    extents = []
+    for run, home in zip(np.split(rows, breaks), homes[[0, *breaks]], strict=True):
+        start = int(group[home].stop - (ends[home] - run[0]))
+        extents.append(Extent(group[home].name, start, start + len(run)))
+    return tuple(extents)
