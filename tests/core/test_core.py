@@ -251,7 +251,7 @@ def test_degenerate_input(seed):
 def test_degenerate_input_with_bounds_checks(tmp_path):
     built = shutil.ignore_patterns("*.so", "__pycache__")
     shutil.copytree(ROOT / "dsubmod", tmp_path / "dsubmod", ignore=built)
-    for name in ("setup.py", "pyproject.toml", "tests/degenerate.py"):
+    for name in ("setup.py", "pyproject.toml", "tests/core/degenerate.py"):
         shutil.copy(ROOT / name, tmp_path)
     (tmp_path / "README.md").touch()
     for arguments in (["setup.py", "-q", "build_ext", "-i"], ["degenerate.py"]):
