@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain, filterfalse
+from itertools import chain
 from typing import IO
 
 import numpy as np
@@ -79,6 +79,7 @@ def convert(
             raise no_rows_error(sources)
         return [0] * len(sources)
     layout = layout if stored and layout else first[0]
+    layout.implied_ids = writer.old.implied_ids if writer.old else layout.implied_ids
     shards = [_Shard(source) for source in sources]
     with closing(columns.ColumnSpill()) as spill:
         conversion = _Conversion(writer, options, layout, writer.n_features or first[1], spill)
@@ -91,6 +92,8 @@ def convert(
     if layout.index is not None and layout.id_column is not None:
         restate_ids(remarks)
     writer.manifest["layout"] = layout.stored()
+    if layout.implied_ids and layout.id_column is not None:
+        writer.manifest["implied_ids"] = True
     return [shard.n_rows for shard in shards]
 
 
@@ -147,7 +150,7 @@ class _Conversion:
             )
         old = self.writer.old
         has_ids = old.has_ids if old is not None else self.layout.id_column is not None
-        if has_ids and layout.id_column is None:
+        if has_ids and layout.id_column is None and not self.layout.implied_ids:
             raise ValueError(
                 f"{source} has no ids, but the rows before it do; add them, or name their column "
                 "with --id-column"
@@ -181,8 +184,8 @@ class _Conversion:
         pieces = [piece for shard in shards for piece in shard.pieces]
         self._settle_index(pieces)
         old_names = list(self.writer.old.members) if self.writer.old else []
-        new_names = chain.from_iterable(stretches for _, stretches in pieces)
-        names = dict.fromkeys(chain(old_names, filterfalse(columns.is_placeholder, new_names)))
+        new_names = dict.fromkeys(chain.from_iterable(stretches for _, stretches in pieces))
+        names = dict.fromkeys(old_names + columns.worth_keeping(new_names, self.layout.id_column))
         _check_kept_count(len(names) - (None in names), lambda _: label(shards[-1].source))
         for name in sorted(names, key=lambda name: name is not None):
             stretches = [(count, found.get(name)) for count, found in pieces]
@@ -190,7 +193,10 @@ class _Conversion:
             old = self.writer.old_array(name)
             n_lacking = sum(count for count, stretch in stretches if stretch is None)
             n_lacking += self.writer.n_old if old is None else 0
-            if n_lacking:
+            if n_lacking and name is None:
+                needs.add(columns.TEXT)
+                remarks.add(f"{n_lacking:,} items have no id, unlike the others", doubtful=True)
+            elif n_lacking:
                 needs.add(columns.GAPS)
                 remarks.add(f"{n_lacking:,} items lack the column {name!r}; it is empty for them")
             dtype = columns.common_dtype(needs, old.dtype if old else None)
@@ -198,12 +204,16 @@ class _Conversion:
                 largest = max(np.abs(block.astype(float)).max() for block in old.blocks())
                 dtype = np.dtype(object) if largest >= 2**53 else dtype
             blocks = partial(self.spill.blocks, stretches, dtype)
-            if name is None:
-                self._check_distinct(shards, blocks, dtype)
+            if name is None and not n_lacking:
+                self._check_distinct(shards, blocks, dtype, remarks)
             self.writer.add_column(name, dtype, blocks())
 
     def _check_distinct(
-        self, shards: list[_Shard], new_ids: Callable[[], Iterator[np.ndarray]], dtype: np.dtype
+        self,
+        shards: list[_Shard],
+        new_ids: Callable[[], Iterator[np.ndarray]],
+        dtype: np.dtype,
+        remarks: Remarks,
     ) -> None:
         old = self.writer.old_array(None)
 
@@ -214,11 +224,14 @@ class _Conversion:
 
         if repeat := find_repeat(all_ids):
             value, first, second = repeat
-            raise ValueError(
+            message = (
                 f"{self._locate(shards, second)} repeats the id {quoted(value)} of "
                 f"{self._locate(shards, first)}; make ids unique, choose others with --id-column, "
                 "or make that column an ordinary one with --keep"
             )
+            if not self.layout.implied_ids:
+                raise ValueError(message)
+            remarks.add(message, doubtful=True)
 
     def _locate(self, shards: list[_Shard], item: int) -> str:
         """Name an item by its file and line, which takes reading that file again."""

@@ -70,6 +70,10 @@ class ConvertedGround(GroundSet):
         return self._layout.id_column is not None
 
     @property
+    def implied_ids(self) -> bool:  # type: ignore[override]
+        return self._layout.implied_ids and self.has_ids
+
+    @property
     def column_names(self) -> Any:  # type: ignore[override]
         return self._converted().column_names
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -14,17 +15,40 @@ import pyarrow as pa
 
 from dsubmod.sources.arrays import MemoryGround, as_array
 from dsubmod.sources.readers import cells, columns, spelling
-from dsubmod.sources.readers.arrow_types import is_text, lists_of
+from dsubmod.sources.readers.arrow_types import contiguous, is_text, lists_of
 from dsubmod.sources.readers.binary import arrow_pieces
-from dsubmod.sources.readers.layout import Layout, restate_ids
+from dsubmod.sources.readers.layout import ID_NAMES, Layout, restate_ids
 from dsubmod.sources.readers.options import ReaderOptions
 from dsubmod.sources.readers.pieces import Piece, Remarks
 from dsubmod.sources.readers.tables import tidy
-from dsubmod.stores.ground import GroundSet, as_text, check_matrix, is_instance, is_sparse
+from dsubmod.stores.ground import (
+    GroundSet,
+    as_column,
+    as_text,
+    check_matrix,
+    is_instance,
+    is_sparse,
+)
+from dsubmod.stores.store import find_repeat
 
 _SAMPLE_ROWS = 1_000
 _SLICE_BYTES = 256 << 20  # well below what Arrow's 32-bit offsets can address
 _NOT_ARROW = (pa.ArrowException, ValueError, TypeError, OverflowError)
+
+
+class FrameGround(MemoryGround):
+    """A table in memory. Unlike those of a file, its ids may repeat or be missing."""
+
+    layout: Layout
+    index_repeats = False  # the ids are an unnamed index that does not tell the items apart
+
+    def for_store(self) -> GroundSet:
+        """This set as its file would be stored."""
+        if not self.index_repeats:
+            return self
+        return MemoryGround(
+            self._rows, self.name, None, {n: self.column(n) for n in self.column_names}
+        )
 
 
 def frame_ground(frame: Any, name: str, options: Mapping[str, Any]) -> GroundSet:
@@ -34,6 +58,7 @@ def frame_ground(frame: Any, name: str, options: Mapping[str, Any]) -> GroundSet
     check_matrix(name, frame.shape, np.float32)
     if pandas and len(set(map(str, frame.columns))) < frame.shape[1]:
         return _side_by_side(frame, name, options)
+    settings = _columns_before_levels(frame, settings) if pandas else settings
 
     def pieces_of(table: Any) -> Iterator[Piece]:
         return tidy(_pieces(table, name), name, settings, remarks)
@@ -48,11 +73,42 @@ def frame_ground(frame: Any, name: str, options: Mapping[str, Any]) -> GroundSet
     pieces = list(pieces_of(frame))
     if rows is None:
         rows = _rows(pieces, layout)
-    ids, kept = _ids_and_columns(pieces, layout, remarks)
-    if ids is not None and ids.dtype.kind == "O" and len(ids) == len(frame):
-        ids = _own_ids(frame, layout.id_column or layout.index or "", ids)
-    ground = MemoryGround(rows, name, ids, kept)
+    ground = _assembled(rows, frame, pieces, layout, name, remarks)
+    # 0.1.0 read the index of a DataFrame, and never that of an Arrow table.
+    by_index = (
+        layout.id_column in (None, first.index) and str(layout.id_column).lower() not in ID_NAMES
+    )
+    implied = layout.implied_ids or (by_index and settings.id_column is None)
+    ground.implied_ids = ground.has_ids and implied and not pandas
     ground.notes, ground.guesses = remarks.report(stacklevel=3), remarks.guesses
+    return ground
+
+
+def _assembled(
+    rows: np.ndarray, frame: Any, pieces: list[Piece], layout: Layout, name: str, remarks: Remarks
+) -> FrameGround:
+    aligned = len(rows) == len(frame) and all(piece.ranks is None for piece in pieces)
+    column = layout.id_column
+    own = _own_ids(frame, column) if aligned else None
+    if own is not None and column is not None:
+        _question_gaps(own, name, remarks)
+        others = replace(layout, id_column=None, features=[*layout.features, column])
+        kept = _ids_and_columns(pieces, others, remarks)[1]
+        ids: np.ndarray | None = own
+        is_label = isinstance(frame, pa.Table) and column == pieces[0].index
+        if is_label and not columns.is_placeholder(column) and find_repeat(lambda: [own]):
+            kept[column] = own
+    else:
+        ids, kept = _ids_and_columns(pieces, layout, remarks)
+    repeats = False
+    if aligned and layout.index is not None and not isinstance(frame, pa.Table):
+        # As after `explode`, where the index still says which document a pick came from.
+        repeats = ids is None and not np.array_equal(as_column(frame.index), np.arange(len(rows)))
+        if repeats or ids is not None:
+            ids = as_column(frame.index)
+            restate_ids(remarks)
+    ground = FrameGround(rows, name, ids, kept)
+    ground.layout, ground.index_repeats = layout, repeats
     return ground
 
 
@@ -172,19 +228,47 @@ def _split_numbers(frame: Any, layout: Layout) -> tuple[np.ndarray | None, Any]:
     return numbers.to_numpy(np.result_type(*dtypes)), frame.iloc[:, others]
 
 
-def _own_ids(frame: Any, column: str, texts: np.ndarray) -> np.ndarray:
-    """Dates, hashes and the like as the frame itself spells them, so that they find its rows."""
+def own_values(column: Any) -> np.ndarray:
+    """A column of a table as NumPy spells it, with None for what is missing among objects."""
+    values = np.asarray(column)
+    if values.dtype.kind == "O" and is_instance(column, "pandas", "Series"):
+        return column.to_numpy(object, na_value=None)
+    return values
+
+
+def _own_ids(frame: Any, column: str | None) -> np.ndarray | None:
+    """The ids as the frame itself spells them, so that dates and the like find its rows."""
     if isinstance(frame, pa.Table):
-        is_hash = column in frame.column_names and frame[column].type == pa.uint64()
-        return np.asarray(frame[column]) if is_hash else texts
+        if column not in frame.column_names:
+            return None
+        return as_column(contiguous(frame[column]).to_numpy(zero_copy_only=False))
     names = list(map(str, frame.columns))
     if column in names:
-        values = frame.iloc[:, names.index(column)]
-    elif columns.is_placeholder(column) or column == str(frame.index.name):
-        values = frame.index
-    else:
-        return texts
-    return texts if values.dtype.name in ("str", "string") else np.asarray(values)
+        return as_column(own_values(frame.iloc[:, names.index(column)]))
+    is_index = columns.is_placeholder(column) or column == str(frame.index.name)
+    return as_column(frame.index) if column is not None and is_index else None
+
+
+def _columns_before_levels(frame: Any, options: ReaderOptions) -> ReaderOptions:
+    """A level named like an id gives way to a column named so, and to the whole MultiIndex."""
+    names = set(map(str, frame.columns))
+    if options.id_column is not None or not (
+        frame.index.nlevels > 1 or any(name.lower() in ID_NAMES for name in names)
+    ):
+        return options
+    levels = [n for n in map(str, frame.index.names) if n.lower() in ID_NAMES and n not in names]
+    keep = [options.keep] if isinstance(options.keep, str | int) else options.keep or []
+    return replace(options, keep=[*keep, *levels])
+
+
+def _question_gaps(ids: np.ndarray, name: str, remarks: Remarks) -> None:
+    gaps = np.flatnonzero(ids == "" if ids.dtype.kind == "O" else ids != ids)
+    if len(gaps):
+        remarks.add(
+            f"{name}: {len(gaps):,} items have no id, the first in row {gaps[0]}; give every item "
+            "one, or tell the picks apart by their indices",
+            doubtful=True,
+        )
 
 
 def _joined(blocks: list[np.ndarray]) -> np.ndarray:
@@ -217,4 +301,4 @@ def _ids_and_columns(
             whole[None] = whole.pop(key)
             restate_ids(remarks)
     ids = whole.pop(None, None)
-    return ids, {key: values for key, values in whole.items() if not columns.is_placeholder(key)}
+    return ids, {key: whole[key] for key in columns.worth_keeping(whole, pieces[0].index)}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import weakref
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -81,6 +82,9 @@ def is_known_rows(values: Any) -> bool:
 
 def match_ids(ids: np.ndarray, ground: GroundSet, name: str) -> np.ndarray:
     """The rows that have these ids."""
+    if ids.dtype.kind == "O" and ground.ids([0]).dtype.kind == "f":
+        with suppress(ValueError):  # CSV holds the id 4 as "4.0"
+            ids = ids.astype(np.float64)
     rows = dict.fromkeys(_keys(ids), -1)
     for key, row in _occurrences(ids, ground):
         if rows[key] >= 0:
@@ -100,6 +104,12 @@ def match_ids(ids: np.ndarray, ground: GroundSet, name: str) -> np.ndarray:
             raise ValueError(f"{message}; use ids or a selection made from this data")
         warn_user(message)
     return np.array([row for row in rows.values() if row >= 0], np.int64)
+
+
+def rows_in_place(ids: np.ndarray, rows: np.ndarray, ground: GroundSet) -> bool:
+    """Whether picks are still in the rows that they had, which settles ids that repeat."""
+    in_range = ((rows >= 0) & (rows < ground.n_items)).all()
+    return bool(in_range) and _keys(ground.ids(rows)) == _keys(ids)
 
 
 def other_reading(numbers: np.ndarray, ground: GroundSet | None) -> str | None:

@@ -12,6 +12,8 @@ from dsubmod.runtime import fingerprints, in_threads, locations, storage
 from dsubmod.runtime.locations import hide_secrets, identity
 from dsubmod.sources.conversion import Source, convert, label
 from dsubmod.sources.dask_arrays import DaskGround
+from dsubmod.sources.frames import FrameGround
+from dsubmod.sources.frames_v1 import as_first_read
 from dsubmod.sources.in_place import is_paths
 from dsubmod.sources.opening import open_ground_set
 from dsubmod.sources.readers.discovery import find_files
@@ -121,6 +123,9 @@ def ingest(
         ground = open_ground_set(source, "source", **vars(options))
         sources, options = [ground], ReaderOptions()
     with GroundSetWriter(url, append=append, overwrite=overwrite) as writer:
+        if isinstance(only := sources[0], FrameGround):
+            as_file = writer.manifest.get("frames_as_files")
+            sources = [only.for_store() if as_file else as_first_read(source, only)]
         for earlier in writer.manifest.get("sources", ()):
             earlier["path"] = identity(earlier["path"])  # 0.1.0 stored URLs with their passwords
         unseen = _unseen(sources, writer)
@@ -136,7 +141,8 @@ def ingest(
     read = {label(source): n for (source, _), n in zip(unseen, counts, strict=True) if n}
     added = list(map(hide_secrets, read))
     skipped = [hide_secrets(label(source)) for source in sources if label(source) not in read]
-    notes = remarks.report(stacklevel=2) if is_paths(sources) else list(ground.notes)
+    notes = remarks.report(stacklevel=2)
+    notes = notes if is_paths(sources) else [*ground.notes, *remarks.guesses]
     sizes = (writer.n_items, writer.n_features, sum(counts))
     return Ingested(str(url), *sizes, added, skipped, notes)
 
@@ -214,6 +220,8 @@ def write_ground_set(
 ) -> None:
     """Store `data`, block by block, with its own ids and columns and those given."""
     ground = open_ground_set(data)
+    ground = ground.for_store() if isinstance(ground, FrameGround) else ground
+    implied = ids is None and ground.implied_ids
     check_width(ground.n_features, ground.name)
     kept: dict[str | None, np.ndarray] = {name: ground.column(name) for name in ground.column_names}
     for name, values in (columns or {}).items():
@@ -221,7 +229,7 @@ def write_ground_set(
     if ids is not None or ground.has_ids:
         ids = ground.ids(np.arange(ground.n_items)) if ids is None else ids
         kept[None] = item_values(ids, ground.n_items, "ids")
-        if repeat := find_repeat(lambda: [kept[None]]):
+        if not implied and (repeat := find_repeat(lambda: [kept[None]])):
             value, first, second = repeat
             raise ValueError(f"ids: rows {first} and {second} are both {value!r}; make them unique")
     with GroundSetWriter(locations.absolute(path), overwrite=overwrite) as writer:
@@ -229,4 +237,6 @@ def write_ground_set(
             writer.add_vectors(dense_block(ground.read(*span)))
         for column, values in kept.items():
             writer.add_column(column, values.dtype, [values])
+        if implied:
+            writer.manifest["implied_ids"] = True
         writer.commit()

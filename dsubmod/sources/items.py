@@ -16,6 +16,7 @@ from dsubmod.sources.ids import (
     known_rows,
     match_ids,
     other_reading,
+    rows_in_place,
     series_index,
     warn_if_reordered,
 )
@@ -40,7 +41,7 @@ def resolve_items(
     elif isinstance(spec, str | os.PathLike):
         spec = _from_file(spec, ground, name, spelling)
     elif hasattr(spec, "indices") and not callable(spec.indices):
-        spec = _from_selection(spec, ground, name)
+        spec = _from_selection(spec, ground, name, spelling)
     elif not hasattr(spec, "__array__") and hasattr(spec, "__iter__"):
         spec = list(spec)
     items = np.atleast_1d(np.asarray(spec))
@@ -115,10 +116,32 @@ def _from_ids(values: Any, ground: GroundSet | None, name: str) -> np.ndarray:
     return ids
 
 
-def _from_selection(selection: Any, ground: GroundSet | None, name: str) -> Any:
-    if ground is not None and ground.has_ids and getattr(selection, "_has_ids", False):
-        return known_rows(match_ids(selection.ids, ground, name))
+def _from_picks(
+    ids: np.ndarray, rows: np.ndarray | None, ground: GroundSet, name: str
+) -> np.ndarray:
+    in_place = rows is not None and rows_in_place(ids, rows, ground)
+    return known_rows(np.array(rows) if in_place else match_ids(ids, ground, name))
+
+
+def _from_saved(
+    ids: np.ndarray, rows: np.ndarray | None, ground: GroundSet, name: str, spelling: Spelling
+) -> np.ndarray:
+    # Picks from data without ids have their row numbers in both columns.
+    if rows is not None and np.array_equal(ids, rows):
+        in_range = rows[(rows >= 0) & (rows < ground.n_items)]
+        taken_as = "row numbers" if ground.implied_ids else "ids"
+        _warn_if_ambiguous(in_range, taken_as, ground, name, spelling)
+        if ground.implied_ids:
+            return known_rows(rows.copy())
+    return _from_picks(ids, rows, ground, name)
+
+
+def _from_selection(selection: Any, ground: GroundSet | None, name: str, spelling: Spelling) -> Any:
     origin = getattr(selection, "_ground", None)
+    if ground is not None and ground.has_ids and getattr(selection, "_has_ids", False):
+        if origin is None and ground.implied_ids:
+            return _from_saved(selection.ids, selection.indices, ground, name, spelling)
+        return _from_picks(selection.ids, selection.indices, ground, name)
     if origin is not None and origin.frame_index is not None and not origin.has_ids:
         # That frame's row numbers were its index too, which this data may have inherited.
         return selection.indices.copy()
@@ -155,11 +178,7 @@ def _from_file(
     picks, _ = read_picks(url)
     ids, indices = picks.get("id"), picks.get("index")
     if ids is not None and ground is not None and ground.has_ids:
-        # Picks from data without ids have their row numbers in both columns.
-        if indices is not None and np.array_equal(ids, indices):
-            in_range = indices[(indices >= 0) & (indices < ground.n_items)]
-            _warn_if_ambiguous(in_range, "ids", ground, name, spelling)
-        return known_rows(match_ids(ids, ground, name))
+        return _from_saved(ids, indices, ground, name, spelling)
     if ids is not None and indices is None and ids.dtype.kind == "i":
         return ids
     if indices is None or (

@@ -27,6 +27,9 @@ class GroundSet:
     sparse = False
     url: str | None = None  # set if workers can read the rows themselves
     has_ids = False
+    # The ids come from the data's form, such as its files' names, and 0.1.0 gave it none. So
+    # saved picks may hold row numbers for ids, and the user never promised distinct ones.
+    implied_ids = False
     frame_index: Any = None  # the pandas index that the rows came with
     column_names: Sequence[str] = ()
     notes: Sequence[str] = ()  # how a table was read, for the user
@@ -135,6 +138,7 @@ class StagedGround(GroundSet):
         super().__init__(original.name, (original.n_items, original.n_features), np.float32)
         self.sparse, self.block_rows = original.sparse, block_rows
         self.has_ids, self.column_names = original.has_ids, original.column_names
+        self.implied_ids = original.implied_ids
         self._nbytes, self._key = original.nbytes, key
         self._scratch = scratch
         self._original: GroundSet | None = original

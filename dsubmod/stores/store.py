@@ -46,6 +46,7 @@ class StoredGround(GroundSet):
             raise ValueError(f"the manifest of {url} is damaged; build it again") from None
         if self.has_ids:
             self.members[None] = manifest["ids"]
+            self.implied_ids = bool(manifest.get("implied_ids"))
 
     def fingerprint(self) -> str:
         return self._fingerprint
@@ -89,6 +90,7 @@ class GroundSetWriter:
         else:
             self._draft = Draft(url, "ground_set", overwrite)
             self.url = self._draft.url
+            self.manifest["frames_as_files"] = True  # 0.1.0 had other rules for tables in memory
         self.n_old = self.n_items = self.old.n_items if self.old else 0
         self.n_features = self.old.n_features if self.old else 0
 

@@ -112,7 +112,7 @@ def test_pandas_index(kind, tmp_path, monkeypatch):
     index, ids = INDEXES[kind]
     frame = pd.DataFrame({"v": X.tolist()}, index)
     frame.to_csv(tmp_path / "a.csv")
-    assert result(frame) == (ids, {})
+    assert result(frame) == (ids if index.is_unique else list(index), {})
     if index.name is None:  # in a CSV file, a named index is a column like any other
         assert result(tmp_path / "a.csv")[0] == ids
     for source in forms(pa.Table.from_pandas(frame), tmp_path):
@@ -145,7 +145,8 @@ def test_the_indexes_of_shards(indexes, ids, tmp_path):
     for number, frame in enumerate(frames):
         frame.to_parquet(tmp_path / f"pandas/{number}.parquet")
     dd.read_parquet(tmp_path / "pandas", dtype_backend="pyarrow").to_parquet(tmp_path / "dask")
-    for source in (pd.concat(frames), tmp_path / "pandas", tmp_path / "dask"):
+    stored = ds.ingest(pd.concat(frames), tmp_path / "set.zarr")
+    for source in (stored, tmp_path / "pandas", tmp_path / "dask"):
         assert result(source) == (ids, {})
 
 

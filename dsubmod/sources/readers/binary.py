@@ -93,7 +93,9 @@ def arrow_pieces(
         for start in range(0, batch.num_rows, step):
             table = pa.Table.from_batches([batch.slice(start, step)])
             table, index = _with_index(table, levels, first_row + start, n_rows)
-            yield Piece(table, row_locator(url, first_row + start), index=index, labels=[*labels])
+            implied = None if index in batch.schema.names else index
+            locate = row_locator(url, first_row + start)
+            yield Piece(table, locate, index=index, implied=implied, labels=[*labels])
         first_row += batch.num_rows
     if n_rows not in (None, first_row):
         raise OSError(f"it holds {first_row:,} rows but states {n_rows:,}")
@@ -126,7 +128,10 @@ def read_parquet(url: str, options: ReaderOptions, remarks: Remarks) -> Iterator
             row_bytes = max(row_bytes, size // max(group.num_rows, 1))
         batches = content.iter_batches(max(1, 2 * PIECE_BYTES // row_bytes), use_threads=False)
         described = content.schema_arrow.pandas_metadata
-        yield from arrow_pieces(url, batches, described, content.metadata.num_rows)
+        for piece in arrow_pieces(url, batches, described, content.metadata.num_rows):
+            if piece.implied not in (_UNNAMED_INDEX, JOINED_INDEX):
+                piece.implied = None  # a named range, which 0.1.0 read from Parquet alone
+            yield piece
 
 
 def _open_arrow(file: Any) -> tuple[Any, Iterable[Any]]:
@@ -175,4 +180,6 @@ def read_ground(ground: GroundSet, label: str) -> Iterator[Piece]:
         arrays |= {name: ground.column(name, rows) for name in ground.column_names}
         table = pa.table({name: to_arrow(values) for name, values in arrays.items()})
         index = ids if ground.has_ids else None
-        yield Piece(table, row_locator(label, start), index=index, features=features)
+        implied = index if ground.implied_ids else None
+        locate = row_locator(label, start)
+        yield Piece(table, locate, index=index, implied=implied, features=features)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import tempfile
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -112,6 +112,13 @@ def beside_features(
 
 def is_placeholder(name: str | None) -> bool:
     return layout.PLACEHOLDER.fullmatch(name or "") is not None
+
+
+def worth_keeping(names: Collection[str | None], id_column: str | None) -> list[Any]:
+    """All but an unnamed index. The levels of a MultiIndex stay, as they may serve as labels."""
+    if layout.JOINED_INDEX in {*names, id_column}:
+        return [name for name in names if name != layout.JOINED_INDEX]
+    return [name for name in names if not is_placeholder(name)]
 
 
 def index_gives_ids(name: str, needs: set[str], blocks: Callable[[], Iterator[np.ndarray]]) -> bool:

@@ -23,7 +23,7 @@ PACKED = "packed"  # bytes or base64 whose name or content is that of an embeddi
 BYTES = "bytes"  # other bytes or base64
 OPAQUE = "opaque"  # may be an embedding, but not in a form that can be read without more ado
 _NUMBERS = (REAL, WHOLE, COUNTER)
-_ID_NAMES = ("id", "ids", "_id", "uid", "uuid")
+ID_NAMES = ("id", "ids", "_id", "uid", "uuid")
 _DESCRIPTIVE = re.compile(
     r"(.*[ _.-])?(ids?|idx|index|labels?|class|target|category|cluster|group|score|quality|cost)"
     r"|uu?id|key|row|rank|split|fold|weight|(n_|num_)?tokens|unnamed: \d+|__index_level_\d+__"
@@ -32,7 +32,8 @@ _NUMBERED = re.compile(r"(.*?)\d+(\W?)", re.DOTALL)
 REQUEST_ID = "custom_id"  # what a batch API's caller named each request
 JOINED_INDEX = "__index_levels__"  # the levels of a MultiIndex, as one text
 # The names that pyarrow and Dask give to an index that has none.
-PLACEHOLDER = re.compile(rf"__index_level_\d+__|__null_dask_index__|{JOINED_INDEX}")
+_DASK_INDEX = "__null_dask_index__"
+PLACEHOLDER = re.compile(rf"__index_level_\d+__|{_DASK_INDEX}|{JOINED_INDEX}")
 _UNNAMED_INDEX = re.compile(rf"index_*|Unnamed: 0|{PLACEHOLDER.pattern}")
 _EMBEDDING = re.compile(
     r"(embed(ding)?s?|(?<![a-z])(embs?|vecs?|vectors?|features|latents?|representations?))"
@@ -50,10 +51,11 @@ class Layout:
     vector_dtype: str | None = None  # of vectors that are packed into bytes
     # An unnamed index, of which only the whole column can tell whether it gives ids.
     index: str | None = None
+    implied_ids: bool = False  # as of a GroundSet, if there turn out to be ids
 
     def stored(self) -> dict[str, Any]:
         """What a store remembers."""
-        unset = ["index"] if self.vector_dtype else ["index", "vector_dtype"]
+        unset = ["index", "implied_ids"] + ([] if self.vector_dtype else ["vector_dtype"])
         return {key: value for key, value in asdict(self).items() if key not in unset}
 
 
@@ -180,6 +182,7 @@ def choose_layout(
         named,
         guessed,
         index=None if undecided in features else undecided,
+        implied_ids=options.id_column is None and _is_implied(id_column or undecided, kinds, piece),
     )
     if earlier and earlier.named and named and not (earlier.vector or layout.vector):
         chosen = set(features)
@@ -229,7 +232,7 @@ def _choose_id(
     if piece.ids in free:
         return piece.ids
     by_name = {name.lower(): name for name in reversed(list(free))}
-    for name in _ID_NAMES:
+    for name in ID_NAMES:
         if name in by_name and free[by_name[name]] not in (VECTOR, WHOLE_VECTOR):
             return by_name[name]
     index = piece.index
@@ -237,6 +240,14 @@ def _choose_id(
         return None
     numbered = free[index] in (WHOLE, COUNTER) and _UNNAMED_INDEX.fullmatch(index)
     return None if (numbered or index == JOINED_INDEX) and not earlier else index
+
+
+def _is_implied(name: str | None, kinds: Mapping[str, str], piece: Piece) -> bool:
+    """Whether 0.1.0 numbered the rows of a file in which this column gives the ids."""
+    if name is None or name in (piece.implied, piece.ids):
+        return name is not None
+    unnamed = name == piece.index and name != _DASK_INDEX and _UNNAMED_INDEX.fullmatch(name)
+    return bool(unnamed) and kinds[name] == COUNTER
 
 
 def _vector_candidates(free: Mapping[str, str]) -> list[str]:

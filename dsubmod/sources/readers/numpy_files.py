@@ -129,7 +129,7 @@ def read_item(url: str, item_id: Any, remarks: Remarks) -> Iterator[Piece]:
                 "one, or choose among the files with a pattern"
             )
         table = pa.table({"id": item_id, "vector": to_arrow(rows)})
-        yield Piece(table, lambda _: url, features="vector")
+        yield Piece(table, lambda _: url, features="vector", implied="id")
 
 
 def read_npz(url: str, options: ReaderOptions, remarks: Remarks) -> Iterator[Piece]:

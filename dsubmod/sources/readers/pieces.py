@@ -49,6 +49,7 @@ class Piece:
     index: str | None = None  # the column that holds a pandas index
     features: str | list[str] | None = None  # if the format itself says which they are
     ids: str | None = None  # likewise
+    implied: str | None = None  # a column that, if it gives the ids, gives `implied_ids`
     nested: str | None = None  # the column of lists whose records became the rows
     ranks: Any = None  # each record's place in its list; -1 if it was alone
     labels: list[str] = field(default_factory=list)  # columns that cannot be features

@@ -84,6 +84,7 @@ def read(url: str, blocks: Iterable[tuple[int, bytes]], shape: Shape) -> Iterato
             lambda row, numbers=numbers: f"{url}, line {numbers[row]}",  # type: ignore[misc]
             named=False,
             ids=names[0] if shape.distinct else None,
+            implied=names[0],
             labels=names[:1],
             features=names[1:] if shape.n_words is not None else None,
         )
