@@ -101,7 +101,7 @@ def select_and_save(args: argparse.Namespace) -> Selection | None:
     labels = _report_labels(args, ground, function.n_items)
     if args.rows and ground is None:
         raise ValueError("--rows needs the data; give INPUT beside --kernel")
-    if args.weights and function._lead() is None:
+    if args.weights and function.__dsubmod_model__().lead is None:
         raise ValueError(
             f"--weights needs similarities, and {args.function} has none; leave it out"
         )

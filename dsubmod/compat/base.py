@@ -16,6 +16,7 @@ from dsubmod.functions import base as native
 from dsubmod.functions.clustered import Clustered
 from dsubmod.kernels.checks import check_count
 from dsubmod.kernels.dense import require_memory
+from dsubmod.optimize.model import model_of
 from dsubmod.optimize.scope import Scope
 from dsubmod.runtime import progress_bar
 
@@ -183,11 +184,12 @@ class _State:
     def __init__(self, function: native.SetFunction, n: int) -> None:
         if function.n_items != n:
             raise ValueError(f"n is {n} but f has {function.n_items} items")
-        cost = function._cost(n, n, 1)
+        model = model_of(function)
+        cost = model.cost(n, n, 1)
         require_memory(cost.n_bytes + cost.given_bytes, f"exact greedy on {n:,} items")
-        function._prepare(client=False)
+        model.prepare(client=False)
         self._backwards = np.arange(n - 1, -1, -1)
-        forwards = function._objective(Scope())
+        forwards = model.objective(Scope())
         self.objective = core.Blocks([forwards], np.zeros(n, np.int32), self._backwards)
         self._held: set[int] | None = set()  # None after an interruption
 

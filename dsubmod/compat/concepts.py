@@ -10,6 +10,7 @@ from dsubmod.compat.base import SetFunction
 from dsubmod.compat.enums import FeatureBased, concave_name
 from dsubmod.compat.inputs import Arguments, read_rows
 from dsubmod.functions import features as native
+from dsubmod.functions.base import BuiltIn
 from dsubmod.kernels.checks import check_count
 from dsubmod.optimize.values import numbers
 from dsubmod.sources import resolve_items
@@ -180,13 +181,13 @@ class FeatureBasedFunction(SetFunction):
         super().__init__(n, native.FeatureBased(scaled, concave=concave, weights=weights), None)
 
 
-def _set_cover(n: int, cover_set: Any, count: int, weights: Any, **sets: Any) -> native.Cover:
+def _set_cover(n: int, cover_set: Any, count: int, weights: Any, **sets: Any) -> BuiltIn:
     count = check_count("num_concepts", count, 1)
     rows = _matrix("cover_set", _listed("cover_set", cover_set, count), n, count)
     return native.SetCover(rows, **_cover_arguments(count, weights, sets))
 
 
-def _probable_cover(n: int, probs: Any, count: int, weights: Any, **sets: Any) -> native.Cover:
+def _probable_cover(n: int, probs: Any, count: int, weights: Any, **sets: Any) -> BuiltIn:
     count = check_count("num_concepts", count, 1)
     rows = _matrix("probs", probs, n, count)
     rows = rows if isinstance(probs, list) else rows.copy()

@@ -1,5 +1,5 @@
-"""Set functions, one module per family, and their maximisation in this process.
+"""The public set functions: `base`, then a module per family.
 
-A function is a cheap description. `scope.Scope` names the candidates and represented items to
-compile it for, `problem` holds the checked options, and `solve` runs the core's optimizers.
+A public class checks its arguments and states its properties. The `Model` beside it does the work.
+`kernel_function` holds what the families that compare items share.
 """

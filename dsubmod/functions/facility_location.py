@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dsubmod import core
-from dsubmod.functions.base import Cost, distinct
-from dsubmod.functions.kernel_function import KernelFunction
+from dsubmod.functions.kernel_function import KernelFunction, KernelModel
 from dsubmod.kernels.checks import check_number
+from dsubmod.optimize.cost import Cost
+from dsubmod.optimize.model import Needs
+from dsubmod.optimize.node import distinct
 from dsubmod.optimize.reference import make_reference
-from dsubmod.optimize.scope import Coverage, Edges, Link, Scope, Terms
+from dsubmod.optimize.scope import Edges, Link, Scope, Terms, best_similarities
 from dsubmod.optimize.similarity import make_similarity
 from dsubmod.optimize.values import as_input, numbers
 from dsubmod.stores import GroundSet
@@ -49,7 +52,6 @@ class FacilityLocation(KernelFunction):
     """
 
     monotone = submodular = True
-    _needs_square = False
 
     def __init__(
         self,
@@ -68,62 +70,72 @@ class FacilityLocation(KernelFunction):
         eta: float = 1.0,
         nu: float = 1.0,
     ) -> None:
-        super().__init__(make_similarity(data, metric, gamma, kernel, n_neighbors, represented))
-        self._eta, self._nu = check_number("eta", eta, 0), check_number("nu", nu, 0)
-        self._weights: GroundSet | None = None
+        similarity = make_similarity(data, metric, gamma, kernel, n_neighbors, represented)
+        model = FacilityModel(
+            similarity=similarity, eta=check_number("eta", eta, 0), nu=check_number("nu", nu, 0)
+        )
+        super().__init__(model)
         if all(given is None for given in (weights, query, private, query_kernel, private_kernel)):
-            return
-        space, count = self._similarity.vectors, self._similarity.n_represented
+            return  # without opening a stored kernel
+        space, count = similarity.vectors, similarity.n_represented
         if space is not None and space.n_represented != count:
             space = None  # the data describes a rectangular kernel's columns, not its rows
-        self._query = make_reference("query", query, query_kernel, space, count)
-        self._private = make_reference("private", private, private_kernel, space, count)
+        model.query = make_reference("query", query, query_kernel, space, count)
+        model.private = make_reference("private", private, private_kernel, space, count)
         if weights is not None:
             holder = None if space is None else space.others
             values = numbers("weights", weights, holder, count, "non-negative")
-            self._weights = as_input("weights", values)
+            model.weights = as_input("weights", values)
 
-    def _terms(self, represented: Scope) -> Terms:
-        floor = np.zeros(represented.count(self._similarity.n_represented), np.float32)
+
+@dataclass(eq=False, kw_only=True)
+class FacilityModel(KernelModel):
+    """Its own one `Coverage` term."""
+
+    eta: float
+    nu: float
+    weights: GroundSet | None = None
+
+    def needs(self) -> Needs:
+        # The query and private sets are compared with the represented items, not the candidates.
+        own = () if self.similarity.separate else self.represented_inputs()
+        inputs = distinct([*self.similarity.inputs(), *own])
+        return replace(super().needs(), inputs=inputs, coverages=(self,))
+
+    def terms(self, represented: Scope) -> Terms:
+        floor = np.zeros(represented.count(self.similarity.n_represented), np.float32)
         cap, weights = None, represented.weights
-        if self._private is not None:
-            floor = self._private.best(represented, True, self._nu)
-        if self._query is not None:
-            cap = self._query.best(represented, True, self._eta)
-        if self._weights is not None:
-            own = represented.rows(self._weights)[:, 0]
+        if self.private is not None:
+            floor = self.private.best(represented, True, self.nu)
+        if self.query is not None:
+            cap = self.query.best(represented, True, self.eta)
+        if self.weights is not None:
+            own = represented.rows(self.weights)[:, 0]
             weights = own if weights is None else own * weights
         return Terms(floor, cap, weights)
 
-    def _objective(self, scope: Scope) -> core.Objective:
+    def objective(self, scope: Scope) -> core.Objective:
         return facility_objective(scope.link(self), scope.count(self.n_items))
 
-    def _value(self, scope: Scope) -> float:
+    def value(self, scope: Scope) -> float:
         def worth(kernel: np.ndarray | Edges, block: Scope) -> float:
-            return float(self._terms(block).worth(best_similarities(kernel)).sum())
+            return float(self.terms(block).worth(best_similarities(kernel)).sum())
 
-        represented = scope.represented(self._similarity)
-        return math.fsum(self._similarity.map_kernel(scope, represented, worth))
+        represented = scope.represented(self.similarity)
+        return math.fsum(self.similarity.map_kernel(scope, represented, worth))
 
-    def _cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
-        kernel = self._similarity.kernel_cost(n_candidates, n_represented)
+    def cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
+        kernel = self.similarity.kernel_cost(n_candidates, n_represented)
         open_entries = Cost(kernel.n_bytes / 12, 0)
-        return kernel + open_entries + self._reference_cost(n_represented)
+        return kernel + open_entries + self.reference_cost(n_represented)
 
-    def _represented_inputs(self) -> list[GroundSet]:
-        inputs = super()._represented_inputs()
-        inputs += [source for ref in self._references() for source in ref.inputs(True)]
-        return distinct([*inputs, *([] if self._weights is None else [self._weights])])
+    def represented_inputs(self) -> tuple[GroundSet, ...]:
+        of_references = [source for ref in self.references() for source in ref.inputs(True)]
+        weights = [] if self.weights is None else [self.weights]
+        return distinct([*super().represented_inputs(), *of_references, *weights])
 
-    def _inputs(self) -> list[GroundSet]:
-        own = [] if self._similarity.separate else self._represented_inputs()
-        return distinct([*self._similarity.inputs(), *own])
-
-    def _coverages(self) -> list[Coverage]:
-        return [self]
-
-    def _item_weights(self) -> np.ndarray | None:
-        return None if self._weights is None else Scope().rows(self._weights, np.float64)[:, 0]
+    def item_weights(self) -> np.ndarray | None:
+        return None if self.weights is None else Scope().rows(self.weights, np.float64)[:, 0]
 
 
 def facility_objective(link: Link, n_candidates: int) -> core.Objective:
@@ -136,11 +148,3 @@ def facility_objective(link: Link, n_candidates: int) -> core.Objective:
     return core.SparseFacility(
         kernel.indptr, kernel.indices, similarities, n_candidates, floor, weights, hopes
     )
-
-
-def best_similarities(kernel: np.ndarray | Edges) -> np.ndarray:
-    """Each represented item's highest similarity, and at least 0."""
-    if isinstance(kernel, np.ndarray):
-        return kernel.max(axis=0, initial=0)
-    best = np.maximum.reduceat(np.append(kernel.similarities, np.float32(0)), kernel.indptr[:-1])
-    return np.where(np.diff(kernel.indptr) > 0, best.clip(0), 0)

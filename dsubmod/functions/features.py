@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsubmod import core
-from dsubmod.functions.base import Compiled, Cost
+from dsubmod.functions.base import BuiltIn
 from dsubmod.kernels.checks import check_choice, check_number
+from dsubmod.optimize.cost import Cost
+from dsubmod.optimize.model import Model, Needs
 from dsubmod.optimize.scope import Scope
 from dsubmod.optimize.values import is_empty, numbers
 from dsubmod.sources import open_ground_set, resolve_items
@@ -43,9 +45,10 @@ class Compressed(NamedTuple):
         return cls(rows.shape, rows.ravel()[at], at % rows.shape[1], starts)
 
 
-class FeatureFunction(Compiled):
-    monotone = submodular = True
-    _ground: GroundSet
+class FeatureModel(Model):
+    """Reads the features, and a weight for each. `lists` says that items list their concepts."""
+
+    ground: GroundSet
     _largest, _wanted = np.inf, "non-negative"
     _seconds_per_entry = 2e-8
 
@@ -53,9 +56,9 @@ class FeatureFunction(Compiled):
         self._concepts: dict[Hashable, int] | None = None
         if lists:
             data = self._from_lists(data, weights)
-        self._ground = open_ground_set(data)
-        count = self._ground.n_features
-        self.n_items, self._listed = self._ground.n_items, lists
+        self.ground = open_ground_set(data)
+        count = self.ground.n_features
+        self.n_items, self._listed = self.ground.n_items, lists
         if weights is None:
             weights = np.ones(count)
         elif isinstance(weights, Mapping):
@@ -92,7 +95,7 @@ class FeatureFunction(Compiled):
 
     def _columns(self, concepts: Any, name: str) -> np.ndarray:
         """The columns of those concepts that have one. A vocabulary may exceed the items' lists."""
-        count = self._ground.n_features
+        count = self.ground.n_features
         if not self._listed or getattr(concepts, "dtype", None) == np.bool_:
             return resolve_items(concepts, None, count, name)
         single = isinstance(concepts, str) or not isinstance(concepts, Iterable)
@@ -111,7 +114,7 @@ class FeatureFunction(Compiled):
         return np.array(known, np.int64)
 
     def _rows(self, scope: Scope) -> Rows:
-        rows = scope.rows(self._ground)
+        rows = scope.rows(self.ground)
         dense = isinstance(rows, np.ndarray)
         values = rows.reshape(-1) if dense else rows.data
         if values.min(initial=0) < 0 or values.max(initial=0) > self._largest:
@@ -119,19 +122,19 @@ class FeatureFunction(Compiled):
             row = at // rows.shape[1] if dense else _row_of(at, rows.indptr)
             raise ValueError(
                 f"data: row {scope.indices(self.n_items)[row]} holds {values[at]:g}, but "
-                f"{self._name} needs {self._wanted} values; rescale or clip them"
+                f"{self.name} needs {self._wanted} values; rescale or clip them"
             )
         if dense and np.count_nonzero(values) < values.size / 8:  # then CSR is faster
             return Compressed.of_dense(rows)
         return rows
 
-    def _cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
-        n_bytes = self._ground.nbytes * n_candidates / self.n_items
+    def cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
+        n_bytes = self.ground.nbytes * n_candidates / self.n_items
         seconds = n_bytes / 4 * self._seconds_per_entry * max(1, n_picks / 100)
         return Cost(2 * n_bytes + 64 * n_candidates, seconds)
 
-    def _inputs(self) -> list[GroundSet]:
-        return [self._ground]
+    def needs(self) -> Needs:
+        return Needs(inputs=(self.ground,))
 
 
 def _flatten(data: Any) -> tuple[list[Any], list[Any], list[int]]:
@@ -184,7 +187,7 @@ def _holds_lists(data: Any, plain_lists: bool) -> bool:
     return plain_lists or words or len(set(map(len, data))) > 1
 
 
-class Cover(FeatureFunction):
+class CoverModel(FeatureModel):
     _seconds_per_entry = 3e-9
 
     def __init__(self, data: Any, weights: Any, query: Any, private: Any, lists: bool) -> None:
@@ -196,7 +199,7 @@ class Cover(FeatureFunction):
 
     def _covered(self, concepts: Any, name: str) -> np.ndarray:
         """The probability that a query or private set covers each concept."""
-        covered = np.zeros(self._ground.n_features)
+        covered = np.zeros(self.ground.n_features)
         if len(getattr(concepts, "shape", ())) != 2:
             covered[self._columns(concepts, name)] = 1
             return covered
@@ -210,7 +213,7 @@ class Cover(FeatureFunction):
     def _probabilities(self, values: np.ndarray) -> np.ndarray:
         return values
 
-    def _objective(self, scope: Scope) -> core.Objective:
+    def objective(self, scope: Scope) -> core.Objective:
         rows = self._rows(scope)
         if isinstance(rows, np.ndarray):
             rows = self._probabilities(rows)
@@ -219,7 +222,26 @@ class Cover(FeatureFunction):
         return core.ProbableCover(rows, self._feature_weights)
 
 
-class SetCover(Cover):
+class SetCoverModel(CoverModel):
+    def _probabilities(self, values: np.ndarray) -> np.ndarray:
+        all_ones = values.min(initial=1) == 1 == values.max(initial=1)  # usual in a sparse matrix
+        return values if all_ones else (values > 0).astype(np.float32)
+
+
+class ProbableCoverModel(CoverModel):
+    _largest, _wanted = 1, "probabilities from 0 to 1 as its"
+
+
+class ConcaveModel(FeatureModel):
+    def __init__(self, data: Any, weights: Any, concave: str, lists: bool) -> None:
+        self.concave = check_choice("concave", concave, CONCAVE)
+        super().__init__(data, weights, lists)
+
+    def objective(self, scope: Scope) -> core.Objective:
+        return core.ConcaveSum(self._rows(scope), self._feature_weights, CONCAVE[self.concave])
+
+
+class SetCover(BuiltIn):
     """The total weight of the concepts that the picks cover. Monotone and submodular.
 
     Parameters
@@ -232,31 +254,31 @@ class SetCover(Cover):
         Count only the concepts in `query`, and none in `private`.
     """
 
+    monotone = submodular = True
+
     def __init__(
         self, data: Any, *, weights: Any = None, query: Any = None, private: Any = None
     ) -> None:
-        super().__init__(data, weights, query, private, _holds_lists(data, plain_lists=True))
-
-    def _probabilities(self, values: np.ndarray) -> np.ndarray:
-        all_ones = values.min(initial=1) == 1 == values.max(initial=1)  # usual in a sparse matrix
-        return values if all_ones else (values > 0).astype(np.float32)
+        lists = _holds_lists(data, plain_lists=True)
+        super().__init__(SetCoverModel(data, weights, query, private, lists))
 
 
-class ProbabilisticSetCover(Cover):
+class ProbabilisticSetCover(BuiltIn):
     """The expected weight of the concepts that the picks cover. Monotone and submodular.
 
     Like `SetCover`, but `data` holds probabilities: a matrix, or a dict by concept per item.
     """
 
-    _largest, _wanted = 1, "probabilities from 0 to 1 as its"
+    monotone = submodular = True
 
     def __init__(
         self, data: Any, *, weights: Any = None, query: Any = None, private: Any = None
     ) -> None:
-        super().__init__(data, weights, query, private, _holds_lists(data, plain_lists=False))
+        lists = _holds_lists(data, plain_lists=False)
+        super().__init__(ProbableCoverModel(data, weights, query, private, lists))
 
 
-class FeatureBased(FeatureFunction):
+class FeatureBased(BuiltIn):
     """Rewards picks that hold some of every feature. Monotone and submodular.
 
     ``f(A) = sum_u w_u g(sum_{j in A} x_ju)``.
@@ -269,9 +291,8 @@ class FeatureBased(FeatureFunction):
     weights : array, or dict by feature, optional
     """
 
-    def __init__(self, data: Any, *, concave: str = "sqrt", weights: Any = None) -> None:
-        self._concave = check_choice("concave", concave, CONCAVE)
-        super().__init__(data, weights, _holds_lists(data, plain_lists=False))
+    monotone = submodular = True
 
-    def _objective(self, scope: Scope) -> core.Objective:
-        return core.ConcaveSum(self._rows(scope), self._feature_weights, CONCAVE[self._concave])
+    def __init__(self, data: Any, *, concave: str = "sqrt", weights: Any = None) -> None:
+        lists = _holds_lists(data, plain_lists=False)
+        super().__init__(ConcaveModel(data, weights, concave, lists))

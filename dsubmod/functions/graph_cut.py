@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dsubmod import core
-from dsubmod.functions.base import Cost, lazy
-from dsubmod.functions.kernel_function import KernelFunction
+from dsubmod.functions.kernel_function import KernelFunction, KernelModel, check_pairs
 from dsubmod.kernels.checks import check_number
 from dsubmod.kernels.metric import check_metric
+from dsubmod.optimize.cost import Cost
+from dsubmod.optimize.model import Needs
+from dsubmod.optimize.node import lazy
 from dsubmod.optimize.reference import make_reference
 from dsubmod.optimize.scope import Scope
 from dsubmod.optimize.similarity import Vectors, make_similarity
@@ -43,45 +46,63 @@ class GraphCut(KernelFunction):
         private_kernel: Any = None,
         nu: float = 1.0,
     ) -> None:
-        self._lam, self._nu = check_number("lam", lam, 0), check_number("nu", nu, 0)
+        lam, nu = check_number("lam", lam, 0), check_number("nu", nu, 0)
         if data is None and kernel is None and query_kernel is not None:
             check_metric(metric, gamma)
             data, metric, gamma = query_kernel, "dot", None  # it only has to count the items
-        super().__init__(make_similarity(data, metric, gamma, kernel, n_neighbors, represented))
-        space = self._similarity.vectors
-        self._query = make_reference("query", query, query_kernel, space, self.n_items)
-        self._private = make_reference("private", private, private_kernel, space, self.n_items)
-        self._modular = self._query is not None
+        similarity = make_similarity(data, metric, gamma, kernel, n_neighbors, represented)
+        check_pairs(type(self).__name__, similarity)
+        space, n_items = similarity.vectors, similarity.n_items
+        self.__cut = CutModel(
+            similarity=similarity,
+            query=make_reference("query", query, query_kernel, space, n_items),
+            private=make_reference("private", private, private_kernel, space, n_items),
+            lam=lam,
+            nu=nu,
+        )
+        super().__init__(self.__cut)
 
     @lazy
     def submodular(self) -> bool:
-        return self._modular or self._lam == 0 or not self._similarity.signed
+        cut = self.__cut
+        return cut.modular or cut.lam == 0 or not cut.similarity.signed
 
     @lazy
     def monotone(self) -> bool:
-        similarity = self._similarity
-        if self._query is not None:
-            return self._query.space is not None and not self._query.space.signed
-        if similarity.signed or self._lam > 0.5 or self._private is not None:
+        cut = self.__cut
+        if cut.query is not None:
+            return cut.query.space is not None and not cut.query.space.signed
+        if cut.similarity.signed or cut.lam > 0.5 or cut.private is not None:
             return False
         # Without symmetry, an item's row of the kernel may outweigh its column.
-        return self._lam == 0 or similarity.symmetric
+        return cut.lam == 0 or cut.similarity.symmetric
 
-    def _objective(self, scope: Scope) -> core.Objective:
-        if self._query is not None:
-            return core.Modular(2 * self._lam * self._query.totals(scope))
-        scores = self._similarity.totals(scope)
-        if self._private is not None:
-            scores = scores - 2 * self._lam * self._nu * self._private.totals(scope)
-        return core.PairSum(self._similarity.pairs(scope), scores, -2 * self._lam, -self._lam)
 
-    def _cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
-        cost = self._reference_cost(n_candidates)
-        if self._query is not None:
+@dataclass(eq=False, kw_only=True)
+class CutModel(KernelModel):
+    lam: float
+    nu: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.modular = self.query is not None
+
+    def needs(self) -> Needs:
+        if self.query is None and isinstance(self.similarity, Vectors):
+            return replace(super().needs(), summed=(self.similarity,))
+        return super().needs()
+
+    def objective(self, scope: Scope) -> core.Objective:
+        if self.query is not None:
+            return core.Modular(2 * self.lam * self.query.totals(scope))
+        scores = self.similarity.totals(scope)
+        if self.private is not None:
+            scores = scores - 2 * self.lam * self.nu * self.private.totals(scope)
+        return core.PairSum(self.similarity.pairs(scope), scores, -2 * self.lam, -self.lam)
+
+    def cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
+        cost = self.reference_cost(n_candidates)
+        if self.query is not None:
             return cost + Cost(0, 2e-9 * n_candidates * min(n_picks, 50))
-        cost += self._similarity.totals_cost(n_candidates, n_represented)
-        return cost + self._similarity.column_cost(n_candidates, n_picks)
-
-    def _surveyed(self) -> list[Vectors]:
-        similarity = self._similarity
-        return [similarity] if self._query is None and isinstance(similarity, Vectors) else []
+        cost += self.similarity.totals_cost(n_candidates, n_represented)
+        return cost + self.similarity.column_cost(n_candidates, n_picks)

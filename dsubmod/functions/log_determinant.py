@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dsubmod import core
-from dsubmod.functions.base import Cost
-from dsubmod.functions.kernel_function import KernelFunction
+from dsubmod.functions.kernel_function import KernelFunction, KernelModel, check_pairs
 from dsubmod.kernels.checks import check_number
 from dsubmod.kernels.dense import dense_kernel, is_symmetric
 from dsubmod.kernels.distances import warn_if_distances
+from dsubmod.optimize.cost import Cost
 from dsubmod.optimize.reference import Reference, make_reference
 from dsubmod.optimize.scope import Scope
 from dsubmod.optimize.similarity import Table, Vectors, make_similarity
@@ -31,8 +32,6 @@ class LogDeterminant(KernelFunction):
     `query_kernel` or `private_kernel`, also give the similarities within those sets
     (`query_query_kernel`, `private_private_kernel`) and between them (`query_private_kernel`).
     """
-
-    _sparse_refusal: str | None = "dropping entries leaves it neither symmetric nor definite"
 
     def __init__(
         self,
@@ -53,34 +52,43 @@ class LogDeterminant(KernelFunction):
         eta: float = 1.0,
         nu: float = 1.0,
     ) -> None:
-        super().__init__(make_similarity(data, metric, gamma, kernel, n_neighbors))
-        self._ridge = check_number("ridge", ridge, 0)
-        self._eta, self._nu = check_number("eta", eta, 0), check_number("nu", nu, 0)
-        space = self._similarity.vectors
-        self._query = make_reference("query", query, query_kernel, space, self.n_items)
-        self._private = make_reference("private", private, private_kernel, space, self.n_items)
-        self._blocks = {
-            "query_query": _given(query_query_kernel, "query_query", self._query, self._query),
-            "private_private": _given(
-                private_private_kernel, "private_private", self._private, self._private
-            ),
-            "query_private": _given(
-                query_private_kernel, "query_private", self._query, self._private
-            ),
+        similarity = make_similarity(data, metric, gamma, kernel, n_neighbors)
+        dense_because = "dropping entries leaves it neither symmetric nor definite"
+        check_pairs(type(self).__name__, similarity, dense_because)
+        ridge = check_number("ridge", ridge, 0)
+        eta, nu = check_number("eta", eta, 0), check_number("nu", nu, 0)
+        space, n_items = similarity.vectors, similarity.n_items
+        query = make_reference("query", query, query_kernel, space, n_items)
+        private = make_reference("private", private, private_kernel, space, n_items)
+        blocks = {
+            "query_query": _given(query_query_kernel, "query_query", query, query),
+            "private_private": _given(private_private_kernel, "private_private", private, private),
+            "query_private": _given(query_private_kernel, "query_private", query, private),
         }
-        if isinstance(self._similarity, Table) and not self._similarity.sparse:
-            _check_symmetric(self._similarity.matrix)
-        self.submodular = self._query is None
-        definite = isinstance(self._similarity, Vectors) and query_kernel is private_kernel is None
-        if self._query is None:
-            self.monotone = definite and self._ridge >= 1 and (self._private is None or nu <= 1)
+        if isinstance(similarity, Table) and not similarity.sparse:
+            _check_symmetric(similarity.matrix)
+        model = LogDetModel(
+            similarity=similarity, query=query, private=private, ridge=ridge, eta=eta, nu=nu,
+            blocks=blocks,
+        )  # fmt: skip
+        super().__init__(model)
+        self.submodular = query is None
+        definite = isinstance(similarity, Vectors) and query_kernel is private_kernel is None
+        if query is None:
+            self.monotone = definite and ridge >= 1 and (private is None or nu <= 1)
         else:
-            self.monotone = (
-                definite and self._eta <= 1 and (self._private is None or eta == nu == 1)
-            )
+            self.monotone = definite and eta <= 1 and (private is None or eta == nu == 1)
+
+
+@dataclass(eq=False, kw_only=True)
+class LogDetModel(KernelModel):
+    ridge: float
+    eta: float
+    nu: float
+    blocks: dict[str, np.ndarray | None]  # given similarities within and between the two sets
 
     def _block(self, name: str, left: Reference, right: Reference) -> np.ndarray:
-        given = self._blocks[name]
+        given = self.blocks[name]
         if given is not None:
             return given
         assert left.space is not None
@@ -88,11 +96,11 @@ class LogDeterminant(KernelFunction):
 
     def _head(self, scope: Scope, with_query: bool) -> np.ndarray:
         """Each candidate's row of the Cholesky factor once the sets conditioned on are in it."""
-        query, private = self._query if with_query else None, self._private
+        query, private = self.query if with_query else None, self.private
         if query is None and private is None:
             return np.empty((scope.count(self.n_items), 0))
         crosses, blocks = [], []
-        for name, reference, scale in (("private", private, self._nu), ("query", query, self._eta)):
+        for name, reference, scale in (("private", private, self.nu), ("query", query, self.eta)):
             if reference is not None:
                 crosses.append(scale * reference.kernel(scope).astype(np.float64))
                 blocks.append(self._block(f"{name}_{name}", reference, reference))
@@ -101,30 +109,30 @@ class LogDeterminant(KernelFunction):
             between = self._block("query_private", query, private)
             inner = np.block([[blocks[0], between.T], [between, blocks[1]]])
         try:
-            factor = np.linalg.cholesky(inner + self._ridge * np.eye(len(inner)))
+            factor = np.linalg.cholesky(inner + self.ridge * np.eye(len(inner)))
         except np.linalg.LinAlgError:
             raise ValueError(SINGULAR.format(when="on the query and private sets")) from None
         return np.einsum("ij,kj->ik", np.hstack(crosses), np.linalg.inv(factor), order="C")
 
-    def _objective(self, scope: Scope) -> core.Objective:
-        pairs = self._similarity.pairs(scope)
-        plain = core.LogDet(pairs, self._ridge, self._head(scope, with_query=False))
-        if self._query is None:
+    def objective(self, scope: Scope) -> core.Objective:
+        pairs = self.similarity.pairs(scope)
+        plain = core.LogDet(pairs, self.ridge, self._head(scope, with_query=False))
+        if self.query is None:
             return plain
-        given_query = core.LogDet(pairs, self._ridge, self._head(scope, with_query=True))
+        given_query = core.LogDet(pairs, self.ridge, self._head(scope, with_query=True))
         return core.WeightedSum([plain, given_query], [1, -1])
 
-    def _value(self, scope: Scope) -> float:
-        value = super()._value(scope)
+    def value(self, scope: Scope) -> float:
+        value = super().value(scope)
         if not math.isfinite(value):
             raise ValueError(SINGULAR.format(when="on these items"))
         return value
 
-    def _cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
-        width = n_picks + sum(reference.size for reference in self._references())
-        entries = n_candidates * width * (1 if self._query is None else 2)
+    def cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
+        width = n_picks + sum(reference.size for reference in self.references())
+        entries = n_candidates * width * (1 if self.query is None else 2)
         factor = Cost(10.0 * entries, entries * (2e-8 + width * 1e-10))
-        return factor + self._similarity.column_cost(n_candidates, n_picks)
+        return factor + self.similarity.column_cost(n_candidates, n_picks)
 
 
 def _given(

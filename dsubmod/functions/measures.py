@@ -3,59 +3,73 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dsubmod import core
-from dsubmod.functions.base import Cost, SetFunction
-from dsubmod.functions.mixture import Composite
+from dsubmod.functions.base import BuiltIn, SetFunction, as_function
+from dsubmod.optimize.composite import Composite
+from dsubmod.optimize.cost import Cost
+from dsubmod.optimize.model import Model, Needs, model_of
 from dsubmod.optimize.scope import Scope
 
 
-class Measure(Composite):
+class MeasureModel(Composite):
     """A signed sum of conditional gains f(A + G) - f(G), one for each given set G."""
 
-    def __init__(self, function: SetFunction, query: Any, private: Any) -> None:
-        super().__init__([function])
-        function = self._parts[0]
-        held = function._items(private, "private")
+    def __init__(self, inner: Model, query: Any, private: Any) -> None:
+        super().__init__([inner])
+        held = inner.resolve(private, "private")
         self._given = [(1.0, held)]
         if query is not None:
-            self._given.append((-1.0, np.union1d(held, function._items(query, "query"))))
-        self._modular = function._modular
-        self.submodular = function._modular or (function.submodular and query is None)
-        self.monotone = function.monotone and (query is None or function.submodular)
+            self._given.append((-1.0, np.union1d(held, inner.resolve(query, "query"))))
+        self.anchors = tuple(given for _, given in self._given if len(given))
+        self.modular = inner.modular
 
-    def _objective(self, scope: Scope) -> core.Objective:
+    def needs(self) -> Needs:
+        inner = super().needs()
+        return replace(inner, anchors=inner.anchors + self.anchors, clusters=(), by_index=True)
+
+    def objective(self, scope: Scope) -> core.Objective:
         parts = [
-            core.Conditioned(self._parts[0]._objective(scope), scope.locate(given))
+            core.Conditioned(self.parts[0].objective(scope), scope.locate(given))
             for _, given in self._given
         ]
         return core.WeightedSum(parts, [sign for sign, _ in self._given])
 
-    def _value(self, scope: Scope) -> float:
+    def value(self, scope: Scope) -> float:
         items = scope.indices(self.n_items)
 
         def value(chosen: np.ndarray) -> float:
-            inner = self._parts[0]
-            return inner._value(scope.with_items(chosen)) if len(chosen) else inner._empty_value()
+            inner = self.parts[0]
+            return inner.value(scope.with_items(chosen)) if len(chosen) else inner.empty_value()
 
         return math.fsum(
             sign * (value(np.union1d(items, given)) - value(given)) for sign, given in self._given
         )
 
-    def _cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
-        inner = self._parts[0]
-        costs = (inner._cost(n_candidates, n_represented, n_picks + len(g)) for _, g in self._given)
+    def cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
+        inner = self.parts[0]
+        costs = (inner.cost(n_candidates, n_represented, n_picks + len(g)) for _, g in self._given)
         return sum(costs, Cost(0, 0))
 
-    def _anchors(self) -> list[np.ndarray]:
-        inner = super()._anchors()
-        return [*inner, *(given for _, given in self._given if len(given))]
 
-    def _by_index(self) -> bool:
+def has_anchors(model: Model) -> bool:
+    """Whether there are `Needs.anchors`, without the work that asking for the needs may start."""
+    if isinstance(model, MeasureModel) and model.anchors:
         return True
+    return isinstance(model, Composite) and any(map(has_anchors, model.parts))
+
+
+class Measure(BuiltIn):
+    def __init__(self, function: SetFunction, query: Any, private: Any) -> None:
+        function = as_function(function)
+        model = MeasureModel(model_of(function), query, private)
+        super().__init__(model)
+        self.submodular = model.modular or (function.submodular and query is None)
+        self.monotone = function.monotone and (query is None or function.submodular)
 
 
 class ConditionalGain(Measure):

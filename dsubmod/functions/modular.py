@@ -5,7 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from dsubmod import core
-from dsubmod.functions.base import Compiled, Cost
+from dsubmod.functions.base import BuiltIn
+from dsubmod.optimize.cost import Cost
+from dsubmod.optimize.model import Model, Needs
 from dsubmod.optimize.scope import Scope
 from dsubmod.optimize.values import as_input, from_digits, numbers, to_digits
 from dsubmod.sources import open_ground_set
@@ -13,7 +15,7 @@ from dsubmod.sources.ids import series_index
 from dsubmod.stores import GroundSet
 
 
-class Modular(Compiled):
+class Modular(BuiltIn):
     """The sum of the picks' scores. Add it to another function to favour items of quality.
 
     Parameters
@@ -24,20 +26,31 @@ class Modular(Compiled):
         The ground set that holds the column, and gives the picks their ids.
     """
 
-    submodular = _modular = True
+    submodular = True
 
     def __init__(self, scores: Any, *, data: Any = None) -> None:
-        self._ground = ground = None if data is None else open_ground_set(data)
+        ground = None if data is None else open_ground_set(data)
         values = numbers("scores", scores, ground, None if ground is None else ground.n_items)
-        self._scores = as_input("scores", to_digits(values))
-        self._scores.frame_index = series_index(scores)  # for a sum to compare with its data's
-        self.n_items, self.monotone = len(values), bool((values >= 0).all())
+        digits = as_input("scores", to_digits(values))
+        digits.frame_index = series_index(scores)
+        super().__init__(ModularModel(digits, ground))
+        self.monotone = bool((values >= 0).all())
 
-    def _objective(self, scope: Scope) -> core.Objective:
+
+class ModularModel(Model):
+    modular = True
+
+    def __init__(self, scores: GroundSet, ground: GroundSet | None) -> None:
+        self._scores, self.ground, self.n_items = scores, ground, scores.n_items
+
+    def needs(self) -> Needs:
+        return Needs(inputs=(self._scores,))
+
+    def objective(self, scope: Scope) -> core.Objective:
         return core.Modular(from_digits(scope.rows(self._scores)))
 
-    def _cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
+    def cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
         return Cost(64.0 * n_candidates, 1e-7 * n_candidates)
 
-    def _inputs(self) -> list[GroundSet]:
-        return [self._scores]
+    def row_order(self) -> GroundSet:
+        return self.ground or self._scores

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dsubmod import core
-from dsubmod.functions.base import Cost
-from dsubmod.functions.kernel_function import KernelFunction
+from dsubmod.functions.kernel_function import KernelFunction, KernelModel
 from dsubmod.kernels.checks import check_number
+from dsubmod.optimize.cost import Cost
+from dsubmod.optimize.model import Needs
 from dsubmod.optimize.scope import ClusterScope, Edges, Scope
 from dsubmod.optimize.similarity import Vectors, make_similarity
 
@@ -22,7 +24,6 @@ class SaturatedCoverage(KernelFunction):
     """
 
     monotone = submodular = True
-    _needs_square = False
 
     def __init__(
         self,
@@ -34,56 +35,64 @@ class SaturatedCoverage(KernelFunction):
         kernel: Any = None,
         n_neighbors: int | None = None,
     ) -> None:
-        self._alpha = check_number("alpha", alpha, 0, above=True)
-        if alpha > 1:
+        share = check_number("alpha", alpha, 0, above=True)
+        if share > 1:
             raise ValueError(f"alpha is a share, so it must be at most 1, not {alpha}")
-        super().__init__(make_similarity(data, metric, gamma, kernel, n_neighbors))
+        similarity = make_similarity(data, metric, gamma, kernel, n_neighbors)
+        super().__init__(SaturatedModel(similarity=similarity, alpha=share))
+
+
+@dataclass(eq=False, kw_only=True)
+class SaturatedModel(KernelModel):
+    alpha: float
+
+    def needs(self) -> Needs:
+        if isinstance(self.similarity, Vectors):
+            return replace(super().needs(), summed=(self.similarity,))
+        return super().needs()
 
     def _caps(self, scope: Scope, represented: Scope) -> np.ndarray:
-        if self._similarity.separate and isinstance(scope, ClusterScope):
+        if self.similarity.separate and isinstance(scope, ClusterScope):
             raise ValueError(
                 "Clustered(SaturatedCoverage) needs a square kernel, so that each represented "
                 "item has a cluster to take its share from; give one, or the data"
             )
 
         def supplies() -> np.ndarray:
-            return self._similarity.supplies(scope, represented)
+            return self.similarity.supplies(scope, represented)
 
-        return self._alpha * represented.cached(("supplies", id(self._similarity)), supplies)
+        return self.alpha * represented.cached(("supplies", id(self.similarity)), supplies)
 
-    def _objective(self, scope: Scope) -> core.Objective:
-        represented = scope.represented(self._similarity)
+    def objective(self, scope: Scope) -> core.Objective:
+        represented = scope.represented(self.similarity)
         caps = self._caps(scope, represented)
-        kernel: Any = self._similarity.kernel(scope, represented)
+        kernel: Any = self.similarity.kernel(scope, represented)
         if isinstance(kernel, Edges):
             import scipy.sparse
 
             shape = (scope.count(self.n_items), len(caps))
             values = kernel.similarities.clip(0)
             kernel = scipy.sparse.csc_array((values, kernel.indices, kernel.indptr), shape).tocsr()
-        elif self._similarity.signed:
+        elif self.similarity.signed:
             kernel = kernel.clip(0)
-        elif represented.weights is not None and scope.mean_row(self._similarity) is not None:
+        elif represented.weights is not None and scope.mean_row(self.similarity) is not None:
             # Until items saturate, a gain is the candidate's total. Totals differ by less than a
             # sample's noise but are known exactly, so scale the sample to them.
             sampled = np.einsum("ij,j->i", kernel, represented.weights, dtype=np.float64)
-            factors = self._similarity.totals(scope) / np.maximum(sampled, 1e-30)
+            factors = self.similarity.totals(scope) / np.maximum(sampled, 1e-30)
             kernel *= np.minimum(factors, 2).astype(np.float32)[:, None]
         weights = np.ones(len(caps)) if represented.weights is None else represented.weights
         return core.ConcaveSum(kernel, weights.astype(np.float64), core.CAPPED, caps)
 
-    def _value(self, scope: Scope) -> float:
-        if self._by_index():
-            return super()._value(scope)
-        represented = scope.represented(self._similarity)
-        sums = self._similarity.map_kernel(
+    def value(self, scope: Scope) -> float:
+        if not isinstance(self.similarity, Vectors):
+            return super().value(scope)
+        represented = scope.represented(self.similarity)
+        sums = self.similarity.map_kernel(
             scope, represented, lambda kernel, _: kernel.clip(0).sum(axis=0, dtype=np.float64)
         )
         worth = np.minimum(np.concatenate(sums), self._caps(scope, represented))
         return float(np.sum(worth if represented.weights is None else worth * represented.weights))
 
-    def _cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
-        return self._similarity.kernel_cost(n_candidates, n_represented)
-
-    def _surveyed(self) -> list[Vectors]:
-        return [self._similarity] if isinstance(self._similarity, Vectors) else []
+    def cost(self, n_candidates: int, n_represented: int, n_picks: int) -> Cost:
+        return self.similarity.kernel_cost(n_candidates, n_represented)

@@ -6,21 +6,20 @@ import math
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dsubmod import core
 from dsubmod.kernels.checks import check_choice, check_count, check_number, check_seed
+from dsubmod.optimize.model import Model
 from dsubmod.optimize.quotas import Quotas, make_quotas
 from dsubmod.optimize.values import numbers
-from dsubmod.sources import resolve_items, union
-
-if TYPE_CHECKING:
-    from dsubmod.functions.base import SetFunction
+from dsubmod.sources import union
 
 OPTIMIZERS = ("auto", "naive", "lazy", "stochastic", "lazier")
 MIN_SCORES = {"budget": -math.inf, "zero_gain": 1e-300, "negative_gain": 0.0}
+_FIRST_PICKS_FOR_TARGET = 100  # low, as a guess that is too low is cheap to correct
 
 
 class Reserve(NamedTuple):
@@ -31,7 +30,7 @@ class Reserve(NamedTuple):
     costs: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
     """What to pick. With a target the budget is infinite; without costs it is a count."""
 
@@ -65,7 +64,7 @@ class Problem:
     def expected_picks(self) -> int:
         """The number of picks; a guess if there are costs, and a small one for a target."""
         if self.target is not None:
-            return min(self.n_allowed, 100)
+            return min(self.n_allowed, _FIRST_PICKS_FOR_TARGET)
         if self.budget == math.inf:
             return self.n_allowed
         if self.costs is None:
@@ -97,11 +96,11 @@ class Problem:
     def limits(self) -> core.Limits:
         if self.quotas is None:
             return core.Limits(self.allowed(), self.budget, self.costs)
-        reserve, slots = self.reserve, np.full(self.n_items + 1, -1)
-        slots[reserve.items] = np.arange(len(reserve.items))
+        reserve, places = self.reserve, np.full(self.n_items + 1, -1)
+        places[reserve.items] = np.arange(len(reserve.items))
         return core.Limits(
             self.allowed(), self.budget, self.costs, self.quotas.groups, self.quotas.maximums,
-            reserve.groups, reserve.costs, slots[:-1],
+            reserve.groups, reserve.costs, places[:-1],
         )  # fmt: skip
 
     def after(self, picks: np.ndarray) -> Problem:
@@ -150,9 +149,10 @@ class Problem:
 
 
 def make_problem(
-    function: SetFunction,
+    model: Model,
     budget: Any,
     *,
+    submodular: bool,
     optimizer: str = "auto",
     epsilon: float = 0.01,
     seed: int = 0,
@@ -164,13 +164,11 @@ def make_problem(
     exclude: Any = None,
     stop: str = "budget",
 ) -> Problem:
-    if not hasattr(function, "n_items"):
-        raise TypeError(f"{function._name}.__init__ must call super().__init__(n_items)")
-    n_items, ground = function.n_items, function._ground
+    n_items, ground = model.n_items, model.ground
     check_choice("optimizer", optimizer, OPTIMIZERS)
-    if optimizer in ("lazy", "lazier") and not function.submodular:
+    if optimizer in ("lazy", "lazier") and not submodular:
         raise ValueError(
-            f"optimizer={optimizer!r} needs diminishing returns, but this {function._name} is not "
+            f"optimizer={optimizer!r} needs diminishing returns, but this {model.name} is not "
             "known to be submodular; use 'auto', 'naive' or 'stochastic'"
         )
     if not check_number("epsilon", epsilon, 0, above=True) < 1:
@@ -178,18 +176,18 @@ def make_problem(
     if (budget is None) == (target is None):
         raise ValueError("give a budget or a target" + ("" if budget is None else ", not both"))
     problem = Problem(
-        n_items,
-        math.inf,
-        resolve_items(initial, ground, n_items, "initial"),
-        resolve_items(exclude, ground, n_items, "exclude"),
-        None if costs is None else numbers("costs", costs, ground, n_items, "positive"),
-        make_quotas(groups, quotas, ground, n_items),
-        None if target is None else check_number("target", target),
-        optimizer,
-        float(epsilon),
-        check_seed(seed),
-        check_choice("stop", stop, MIN_SCORES),
-        function.submodular,
+        n_items=n_items,
+        budget=math.inf,
+        initial=model.resolve(initial, "initial"),
+        excluded=model.resolve(exclude, "exclude"),
+        costs=None if costs is None else numbers("costs", costs, ground, n_items, "positive"),
+        quotas=make_quotas(groups, quotas, ground, n_items),
+        target=None if target is None else check_number("target", target),
+        optimizer=optimizer,
+        epsilon=float(epsilon),
+        seed=check_seed(seed),
+        stop=check_choice("stop", stop, MIN_SCORES),
+        submodular=submodular,
     )
     if budget is not None:
         problem = replace(problem, budget=_read_budget(budget, problem))

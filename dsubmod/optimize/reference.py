@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.functions.base import Cost, Node
 from dsubmod.kernels.dense import dense_kernel
 from dsubmod.kernels.distances import warn_if_distances
+from dsubmod.optimize.cost import Cost
+from dsubmod.optimize.node import Node
 from dsubmod.optimize.scope import Scope
 from dsubmod.optimize.similarity import Vectors
 from dsubmod.optimize.values import is_empty

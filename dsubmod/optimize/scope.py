@@ -1,25 +1,28 @@
-"""Which part of a function to compile, and where its rows come from."""
+"""Which part of a model to compile, where its rows come from, and what a scope asks of it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
+from dsubmod import core
+from dsubmod.optimize.cost import Cost
+from dsubmod.optimize.node import Node, Value
+from dsubmod.runtime import in_threads
 from dsubmod.shuffle.items import members_by_label
 from dsubmod.stores import GroundSet, Rows
 
 if TYPE_CHECKING:
     from numpy.typing import DTypeLike
 
-    from dsubmod.optimize.similarity import Similarity
 
-Value = TypeVar("Value")
+BLOCK_ENTRIES = 1 << 23  # of a kernel that is reduced block by block: 32 MB to a thread
 
 
 class Slot(GroundSet):
-    """Stands for an input in a function that is sent to workers; a scope brings its rows."""
+    """Stands for an input in a model that is sent to workers; a scope brings its rows."""
 
     def __init__(self, source: GroundSet, slot: int) -> None:
         super().__init__(source.name, (source.n_items, source.n_features), np.float32)
@@ -51,6 +54,14 @@ class Edges(NamedTuple):
     similarities: np.ndarray
 
 
+def best_similarities(kernel: np.ndarray | Edges) -> np.ndarray:
+    """Each represented item's highest similarity, and at least 0."""
+    if isinstance(kernel, np.ndarray):
+        return kernel.max(axis=0, initial=0)
+    best = np.maximum.reduceat(np.append(kernel.similarities, np.float32(0)), kernel.indptr[:-1])
+    return np.where(np.diff(kernel.indptr) > 0, best.clip(0), 0)
+
+
 class Link(NamedTuple):
     """Represented items tied to a scope's candidates; a dense kernel has a row per candidate."""
 
@@ -61,15 +72,76 @@ class Link(NamedTuple):
     places: np.ndarray | None = None  # each candidate's row of a dense kernel, if some share one
 
 
+class Similarity(Node):
+    """How well each candidate represents each item."""
+
+    vectors: Any  # the `Vectors` that describe the candidates, or None
+    n_items: int
+    n_represented: int
+    separate: bool  # the represented items are not the candidates
+    sparse: bool
+    signed: bool  # may be negative
+    symmetric: bool  # known to be
+
+    @property
+    def thinned(self) -> bool:
+        """Whether it lacks entries that are not truly 0."""
+        return self.sparse
+
+    def inputs(self) -> list[GroundSet]:
+        return []
+
+    def prepare(self, **options: Any) -> None:
+        """Work out, and keep, what depends on the whole data. Options are `knn_kernel`'s."""
+
+    def kernel(self, scope: Scope, represented: Scope) -> np.ndarray | Edges:
+        raise NotImplementedError
+
+    def pairs(self, scope: Scope, distance: bool = False) -> core.Pairs:
+        """The symmetric similarities, or distances, among the candidates."""
+        raise NotImplementedError
+
+    def totals(self, scope: Scope) -> np.ndarray:
+        """Each candidate's similarities, summed over the represented items."""
+        raise NotImplementedError
+
+    def supplies(self, scope: Scope, represented: Scope) -> np.ndarray:
+        """Each represented item's positive similarities, summed over the whole ground set."""
+        raise NotImplementedError
+
+    def most_similar(self, scope: Scope, represented: Scope) -> np.ndarray:
+        """For each represented item, the position of its best candidate, or -1."""
+        raise NotImplementedError
+
+    def kernel_cost(self, n_candidates: int, n_represented: int) -> Cost:
+        raise NotImplementedError
+
+    def column_cost(self, n_candidates: int, n_columns: float) -> Cost:
+        raise NotImplementedError
+
+    def totals_cost(self, n_candidates: int, n_represented: int) -> Cost:
+        return Cost(0, 0)
+
+    def map_kernel(
+        self, scope: Scope, represented: Scope, reduce: Callable[[Any, Scope], Any]
+    ) -> list[Any]:
+        """reduce(kernel, block) for each block of the represented items, in bounded memory."""
+        size = max(16, BLOCK_ENTRIES // max(scope.count(self.n_items), 256))
+        blocks = represented.blocks(self.n_represented, 1 << 40 if self.sparse else size)
+        return in_threads(lambda block: reduce(self.kernel(scope, block), block), blocks)
+
+
 class Coverage(Protocol):
     """A term in which each item counts only its most similar pick, so near candidates suffice."""
 
-    _similarity: Similarity
-    _weights: GroundSet | None
+    similarity: Similarity
+    weights: GroundSet | None  # of the represented items
 
-    def _terms(self, represented: Scope) -> Terms: ...
+    def terms(self, represented: Scope) -> Terms:
+        """What each of these items adds."""
 
-    def _represented_inputs(self) -> list[GroundSet]: ...
+    def represented_inputs(self) -> tuple[GroundSet, ...]:
+        """The ground sets, with a row per represented item, that the term reads."""
 
 
 class Scope:
@@ -80,7 +152,7 @@ class Scope:
     Parameters
     ----------
     items : ascending indices, or None for all
-    rows : these items' rows, by slot, for a function whose inputs are `Slot`s
+    rows : these items' rows, by slot, for a model whose inputs are `Slot`s
     weights : as represented items, how many items each one stands for
     closed : the items are a ground set of their own, and represent only themselves
     """
@@ -152,8 +224,8 @@ class Scope:
         return None
 
     def link(self, coverage: Coverage) -> Link:
-        represented = self.represented(coverage._similarity, nearby=True)
-        return Link(coverage._similarity.kernel(self, represented), coverage._terms(represented))
+        represented = self.represented(coverage.similarity, nearby=True)
+        return Link(coverage.similarity.kernel(self, represented), coverage.terms(represented))
 
     def members(self, labels: GroundSet) -> list[np.ndarray]:
         """For each label from 0 up, the positions of the items that have it."""

@@ -8,6 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from dsubmod.optimize.model import Model, model_of
+from dsubmod.optimize.problem import Problem
+from dsubmod.optimize.scope import Scope
+from dsubmod.optimize.solve import Outcome
 from dsubmod.runtime.locations import PathLike
 from dsubmod.sources.ids import known_rows
 from dsubmod.sources.in_place import existing_url
@@ -70,7 +74,12 @@ class Selection:
 
     @property
     def _ground(self) -> Any:
-        return getattr(self.function, "_ground", None)
+        has_model = hasattr(self.function, "__dsubmod_model__")
+        return model_of(self.function).ground if has_model else None
+
+    def __dsubmod_origin__(self) -> tuple[Any, bool]:
+        """For matching the picks to other data: their ground set, and whether `ids` are true."""
+        return self._ground, self._has_ids
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, indices=known_rows(state["indices"]))
@@ -81,24 +90,25 @@ class Selection:
     def assignment(self) -> np.ndarray:
         """For every represented item, the input row of its most similar pick, or -1 if none."""
         if self._assignment is None:
-            function = self._function_for("assignment")
-            self._assignment = known_rows(function._assignment(self.indices))
+            model = self._model_for("assignment")
+            self._assignment = known_rows(model.nearest_picks(Scope(np.sort(self.indices))))
         return self._assignment
 
     def weights(self) -> np.ndarray:
         """How much of the data each pick stands for: the weight of the items assigned to it."""
         if self._weights is None:
-            function = self._function_for("weights")
-            self._weights = function._pick_weights(self.indices, self.assignment())
+            model = self._model_for("weights")
+            totals = np.bincount(self.assignment() + 1, model.item_weights(), model.n_items + 1)
+            self._weights = totals[self.indices + 1].astype(np.float64)
         return self._weights
 
-    def _function_for(self, wanted: str) -> Any:
+    def _model_for(self, wanted: str) -> Model:
         if self.function is None:
             raise ValueError(
                 f"this selection has no {wanted}, nor the data to compute from: a file keeps "
                 "only the picks and, if saved with weights=True, their weights"
             )
-        return self.function
+        return model_of(self.function)
 
     def _table(self, weights: bool, rows: bool) -> Table:
         ids = self.ids.astype(object) if self.ids.dtype.kind in "UT" else self.ids
@@ -188,6 +198,26 @@ class Selection:
             f"<table>{''.join(lines)}</table><p><small>{html.escape('; '.join(notes))}</small></p>"
             "</div>"
         )
+
+
+def make_selection(
+    function: Any, problem: Problem, outcome: Outcome, timings: dict[str, float], strategy: str
+) -> Selection:
+    """An outcome, with the ids and settings that users see."""
+    model = model_of(function)
+    settings = {"function": model.name, "n_items": model.n_items, "strategy": strategy}
+    if model.lead is not None and model.lead.vectors is not None:
+        settings["metric"] = model.lead.vectors.name
+    return Selection(
+        indices=outcome.picks,
+        gains=outcome.gains,
+        value=outcome.value,
+        ids=None if model.ground is None else model.ground.ids(outcome.picks),
+        exact=outcome.exact,
+        timings=timings,
+        settings=settings | problem.settings,
+        function=function,
+    )
 
 
 def load_selection(path: PathLike) -> Selection:

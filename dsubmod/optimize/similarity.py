@@ -11,20 +11,20 @@ from typing import Any
 import numpy as np
 
 from dsubmod import core
-from dsubmod.functions.base import Cost, Node, lazy
 from dsubmod.kernels.checks import check_count
 from dsubmod.kernels.dense import candidate_columns, dense_kernel, is_symmetric
 from dsubmod.kernels.distances import warn_if_distances
 from dsubmod.kernels.metric import Metric, check_metric
 from dsubmod.kernels.search import Index
-from dsubmod.optimize.scope import Edges, Scope
+from dsubmod.optimize.cost import Cost
+from dsubmod.optimize.node import lazy
+from dsubmod.optimize.scope import BLOCK_ENTRIES, Edges, Scope, Similarity
 from dsubmod.runtime import in_threads
 from dsubmod.sources import open_ground_set
 from dsubmod.sources.given_kernels import open_kernel
 from dsubmod.stores import GroundSet, Rows
 from dsubmod.stores.ground import finite_rows
 
-_BLOCK_ENTRIES = 1 << 23
 _FLOPS = 6e10  # of one core's products; only plans depend on it, so it is fixed, not measured
 
 
@@ -37,6 +37,8 @@ def make_similarity(
     represented: Any = None,
 ) -> Similarity:
     check_metric(metric, gamma)
+    if isinstance(kernel, Table):
+        return kernel
     if data is None and kernel is None:
         raise ValueError("give the data, or its similarities as kernel=")
     if kernel is not None and (n_neighbors is not None or represented is not None):
@@ -47,60 +49,6 @@ def make_similarity(
         return Table(kernel, vectors)
     assert vectors is not None
     return vectors if n_neighbors is None else NeighborTable(vectors, n_neighbors)
-
-
-class Similarity(Node):
-    """How well each candidate represents each item."""
-
-    vectors: Vectors | None
-    n_items: int
-    n_represented: int
-    separate: bool  # the represented items are not the candidates
-    sparse: bool
-    signed: bool  # may be negative
-    symmetric: bool  # known to be
-
-    def inputs(self) -> list[GroundSet]:
-        return []
-
-    def prepare(self, **options: Any) -> None:
-        """Work out, and keep, what depends on the whole data. Options are `knn_kernel`'s."""
-
-    def kernel(self, scope: Scope, represented: Scope) -> np.ndarray | Edges:
-        raise NotImplementedError
-
-    def pairs(self, scope: Scope, distance: bool = False) -> core.Pairs:
-        """The symmetric similarities, or distances, among the candidates."""
-        raise NotImplementedError
-
-    def totals(self, scope: Scope) -> np.ndarray:
-        """Each candidate's similarities, summed over the represented items."""
-        raise NotImplementedError
-
-    def supplies(self, scope: Scope, represented: Scope) -> np.ndarray:
-        """Each represented item's positive similarities, summed over the whole ground set."""
-        raise NotImplementedError
-
-    def most_similar(self, scope: Scope, represented: Scope) -> np.ndarray:
-        """For each represented item, the position of its best candidate, or -1."""
-        raise NotImplementedError
-
-    def kernel_cost(self, n_candidates: int, n_represented: int) -> Cost:
-        raise NotImplementedError
-
-    def column_cost(self, n_candidates: int, n_columns: float) -> Cost:
-        raise NotImplementedError
-
-    def totals_cost(self, n_candidates: int, n_represented: int) -> Cost:
-        return Cost(0, 0)
-
-    def map_kernel(
-        self, scope: Scope, represented: Scope, reduce: Callable[[Any, Scope], Any]
-    ) -> list[Any]:
-        """reduce(kernel, block) for each block of the represented items, in bounded memory."""
-        size = max(16, _BLOCK_ENTRIES // max(scope.count(self.n_items), 256))
-        blocks = represented.blocks(self.n_represented, 1 << 40 if self.sparse else size)
-        return in_threads(lambda block: reduce(self.kernel(scope, block), block), blocks)
 
 
 class Vectors(Similarity):
@@ -116,7 +64,7 @@ class Vectors(Similarity):
         self.symmetric = not self.separate
 
     @property
-    def vectors(self) -> Vectors:  # type: ignore[override]
+    def vectors(self) -> Vectors:
         return self
 
     @cached_property
@@ -170,7 +118,7 @@ class Vectors(Similarity):
         # A block's rows and kernel go when it is done, and the candidates' rows are read once.
         candidates, metric = self.prepared(scope), self.metric
         count = represented.count(self.n_represented)
-        size = max(16, _BLOCK_ENTRIES // max(candidates.shape[0], 256))
+        size = max(16, BLOCK_ENTRIES // max(candidates.shape[0], 256))
 
         def run(start: int) -> Any:
             block = represented.subset(np.arange(start, min(start + size, count)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,8 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dsubmod import core
+from dsubmod.kernels.dense import require_memory
+from dsubmod.optimize.model import Model
 from dsubmod.optimize.problem import MIN_SCORES, Problem
+from dsubmod.optimize.scope import Scope
 from dsubmod.runtime import heartbeat, progress_bar, usable_threads
+
+_LONGEST_EXACT_SECONDS = 86_400  # a job forecast to take over a day is surely a mistake
+FINITE = -1e300  # as a least score: a singular item ends the picks, rather than the job
 
 SINGULAR = (
     "the kernel is singular, or not positive definite, {when}, so the log-determinant has no "
@@ -33,6 +40,25 @@ class UnreachableTarget(ValueError):
             f"target {target:.10g} cannot be reached: the value gets to {value:.10g} with "
             f"{n_picks:,} picks; lower the target"
         )
+
+
+def maximize_exactly(
+    model: Model, problem: Problem, progress: bool | None
+) -> tuple[Outcome, dict[str, float]]:
+    """Greedy with every item in scope, in this process. Also returns each phase's seconds."""
+    started, n_items = time.perf_counter(), model.n_items
+    cost = model.cost(n_items, n_items, problem.expected_picks())
+    job = f"exact greedy on {n_items:,} items"
+    require_memory(cost.n_bytes + cost.given_bytes, job)
+    if cost.seconds > _LONGEST_EXACT_SECONDS and model.needs().inputs:
+        raise ValueError(f"{job} would take days; use dsubmod.select, which works in parts")
+    model.prepare(client=False, progress=progress)
+    scope = Scope()
+    with progress_bar("kernel", n_items, progress) as scope.advance:
+        objective = model.objective(scope)
+    built, offset = time.perf_counter(), model.empty_value()
+    outcome = with_shares(problem, lambda fixed: solve(objective, fixed, offset, progress))
+    return outcome, {"kernel": built - started, "greedy": time.perf_counter() - built}
 
 
 def reached(value: float, target: float) -> bool:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from dsubmod import __version__
+from dsubmod.optimize.model import model_of
 from dsubmod.report.baseline import format_values
 from dsubmod.report.plots import as_data_url
 
@@ -50,7 +51,7 @@ def render(report: Report) -> str:
         sections.append(_worst_covered(report))
     return environment.get_template("page.html").render(
         title=f"{len(selection):,} of {n_items:,} items selected",
-        subtitle=f"Judged by {report._function._name}, beside a random subset.",
+        subtitle=f"Judged by {model_of(report._function).name}, beside a random subset.",
         figures=_headline(report, has_vectors),
         sections=[*sections, _timings(report), _settings(report)],
         version=__version__,

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-import dsubmod
 from dsubmod.functions.base import SetFunction
+from dsubmod.functions.facility_location import FacilityLocation
 from dsubmod.kernels.metric import Metric
+from dsubmod.optimize.model import model_of
 from dsubmod.optimize.selection import Selection, load_selection
 from dsubmod.optimize.values import numbers
 from dsubmod.report import findings, plots
@@ -67,7 +68,7 @@ class Report:
             raise TypeError(f"selection must be a Selection or a path, not {type(selection)}")
         self._selection = selection
         self._function = _function_of(selection, data)
-        self._ground = ground = self._function._ground
+        self._ground = ground = model_of(self._function).ground
         n_items = self._function.n_items
         if data is not None:
             _check_same_items(selection, ground, n_items)
@@ -202,14 +203,14 @@ def _function_of(selection: Selection, data: Any) -> SetFunction:
     if isinstance(data, SetFunction):
         return data
     if data is not None:
-        return dsubmod.FacilityLocation(data, metric=selection.settings.get("metric") or "cosine")
+        return FacilityLocation(data, metric=selection.settings.get("metric") or "cosine")
     if selection.function is None:
         raise ValueError("a saved selection holds no data; pass data=, what the picks came from")
     return selection.function
 
 
 def _distance_of(function: SetFunction) -> str:
-    lead = function._lead()
+    lead = model_of(function).lead
     return "euclidean" if lead and lead.vectors and lead.vectors.name == "euclidean" else "cosine"
 
 
@@ -217,7 +218,8 @@ def _warn_of_other_rules(settings: dict[str, Any], function: SetFunction, **give
     """A selection records that it had costs or held items, but not which."""
     recorded = {"costs": "costs", "initial": "n_initial", "exclude": "n_excluded"}
     others = [name for name, key in recorded.items() if settings.get(key) and given[name] is None]
-    if settings.get("function", function._name) != function._name:
+    name = model_of(function).name
+    if settings.get("function", name) != name:
         others.insert(0, settings["function"])
     if others:
         warnings.warn(

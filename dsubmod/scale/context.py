@@ -1,19 +1,43 @@
-"""What every task of a job is given: the function without its data, and where the data is."""
+"""What every task of a job is given: the model without its data, and where the data is."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from dsubmod.functions.base import Node, SetFunction, distinct
-from dsubmod.optimize.scope import Coverage, Link, Scope, Slot
-from dsubmod.optimize.similarity import Similarity, Table, Vectors
+from dsubmod.optimize.model import Model, Needs
+from dsubmod.optimize.node import distinct
+from dsubmod.optimize.scope import Coverage, Link, Scope, Similarity, Slot
+from dsubmod.optimize.similarity import Table, Vectors
+from dsubmod.runtime import Runner, Scratch
 from dsubmod.shuffle.parts import Group, Part, PartStore, Sources
 from dsubmod.shuffle.survey import read_sample
 from dsubmod.stores import GroundSet, Rows
+
+# A uniform sample of so many stands for all represented items where no link does. A mean over it
+# has a standard error of under 1% of the items' spread.
+SAMPLE_ROWS = 16384
+THIN_ROWS = 4096  # so few represented items are cheaper to keep whole than to link
+
+
+def linked_coverages(needs: Needs) -> list[Coverage]:
+    """The coverage terms that a link stands in for: those on vectors, with many items."""
+    return [
+        coverage
+        for coverage in needs.coverages
+        if isinstance(similarity := coverage.similarity, Vectors)
+        and not (similarity.separate and similarity.n_represented <= THIN_ROWS)
+    ]
+
+
+def lead_vectors(model: Model) -> Vectors | None:
+    """The vectors that k-means should cluster, if the model reads any."""
+    similarities = [*(c.similarity for c in linked_coverages(model.needs())), model.lead]
+    return next((found for found in similarities if isinstance(found, Vectors)), None)
 
 
 @dataclass
@@ -22,17 +46,29 @@ class Side:
 
     n_items: int
     store: PartStore
-    sample: Group = ()
+    sample: Group = ()  # the survey's
     sample_rate: float = 0
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Context:
-    function: SetFunction  # its ground sets are `Slot`s
+    model: Model  # its ground sets are `Slot`s
     seed: int
     ground: Side
-    others: list[tuple[Similarity, Side]] = field(default_factory=list)
-    means: list[tuple[Similarity, np.ndarray]] = field(default_factory=list)
+    others: list[tuple[Similarity, Side]]  # the separate represented sets
+    means: list[tuple[Similarity, np.ndarray]] = field(default_factory=list)  # of prepared rows
+
+    @cached_property
+    def needs(self) -> Needs:
+        return self.model.needs()
+
+    @cached_property
+    def linked(self) -> list[Coverage]:
+        return linked_coverages(self.needs)
+
+    @property
+    def sides(self) -> list[Side]:
+        return [self.ground, *(side for _, side in self.others)]
 
     def side(self, similarity: Similarity) -> Side | None:
         """Where a similarity's represented items are; None if they have no inputs."""
@@ -42,29 +78,40 @@ class Context:
 
 
 class Detached:
-    """A function split into a light copy and its inputs, each in a numbered slot."""
+    """A model split into a light copy and its inputs, each in a numbered slot."""
 
-    def __init__(self, function: SetFunction, extra: Sequence[GroundSet] = ()) -> None:
+    def __init__(self, model: Model, extra: Sequence[GroundSet] = ()) -> None:
         self._slots: dict[int, int] = {}
-        self.ground: Sources = self._number([*function._inputs(), *extra])
-        separate = [
-            (similarity, self._number(inputs))
-            for similarity, inputs in function._separate_inputs()
-            if inputs
+        needs = model.needs()
+        ground = self._number([*needs.inputs, *extra])
+        separate: dict[int, dict[int, GroundSet]] = {}  # by id of the similarity
+        for similarity, inputs in needs.separate:
+            if inputs:
+                separate.setdefault(id(similarity), {}).update(self._number(inputs))
+        copies: dict[int, Any] = {}
+        self.model = model.with_inputs(lambda source: Slot(source, self.slot(source)), copies)
+        self.sources: list[Sources] = [ground, *separate.values()]  # of each side
+        self._similarities = [copies[key] for key in separate]
+
+    def context(self, scratch: Scratch, seed: int) -> Context:
+        ground, *others = (
+            Side(next(iter(sources.values())).n_items, PartStore.of(scratch, sources))
+            for sources in self.sources
+        )
+        pairs = list(zip(self._similarities, others, strict=True))
+        return Context(model=self.model, seed=seed, ground=ground, others=pairs)
+
+    def stage(self, runner: Runner, scratch: Scratch) -> None:
+        """Put the sources where the workers can read them."""
+        self.sources = [
+            {slot: source.staged(runner, scratch) for slot, source in sources.items()}
+            for sources in self.sources
         ]
-        done: dict[int, object] = {}
-        self.function = function
-        if isinstance(function, Node):
-            self.function = function._with_inputs(lambda s: Slot(s, self.slot(s)), done)
-        merged: dict[int, tuple[Similarity, dict[int, GroundSet]]] = {}
-        for similarity, sources in separate:
-            merged.setdefault(id(similarity), (done[id(similarity)], {}))[1].update(sources)  # type: ignore[arg-type]
-        self.others = list(merged.values())
 
     def _number(self, inputs: Sequence[GroundSet]) -> dict[int, GroundSet]:
         return {self._slots.setdefault(id(s), len(self._slots)): s for s in distinct(inputs)}
 
-    def slot(self, source: GroundSet) -> int:
+    def slot(self, source: GroundSet | None) -> int:
         return self._slots.get(id(source), -1)
 
 
@@ -74,7 +121,7 @@ def slot_of(source: GroundSet) -> int:
 
 
 class LazyRows(Mapping[int, Rows]):
-    """Rows that are read only if the function asks for them."""
+    """Rows that are read only if the model asks for them."""
 
     def __init__(self, read: Callable[[], Part]) -> None:
         self._read = read
@@ -123,8 +170,9 @@ class Samples:
 class TaskScope(Scope):
     """Candidates on a worker. Samples stand for the represented items, unless it is given better.
 
-    `nearby` maps a similarity to the represented items near these candidates, and `links` a
-    coverage to its link; both by id. `held` are the positions of candidates that are always chosen.
+    `nearby` maps a similarity to the represented items near these candidates, or to None for the
+    candidates themselves, and `links` a coverage to its link; both by id. `held` are the positions
+    of candidates that are always chosen.
     """
 
     def __init__(
@@ -159,7 +207,7 @@ class TaskScope(Scope):
     def link(self, coverage: Coverage) -> Link:
         if id(coverage) in self._links or self.closed:
             return self._links.get(id(coverage)) or super().link(coverage)
-        similarity = coverage._similarity
+        similarity = coverage.similarity
         if not isinstance(similarity, Vectors):
             return super().link(coverage)._replace(rough=True)
         items, held, own = self.represented(similarity, nearby=True), self._held, self.indices(0)
@@ -170,7 +218,7 @@ class TaskScope(Scope):
             shown = np.append(held[0], np.delete(np.arange(len(own)), held))
             places[shown], own = np.arange(len(shown)), own[shown]
             kernel = similarity.kernel(self.subset(shown), items)
-            link = Link(kernel, coverage._terms(items), places=places)
+            link = Link(kernel, coverage.terms(items), places=places)
         assert isinstance(link.kernel, np.ndarray)
         if not similarity.separate and items.weights is not None and (items.weights > 1).any():
             # A sampled candidate would count its own perfect cover many times over.
@@ -187,7 +235,3 @@ class TaskScope(Scope):
 
         key = ("held cover", id(similarity), self.indices(0)[self._held].tobytes())
         return items.cached(key, build)
-
-
-def needs_mean(similarity: Similarity) -> bool:
-    return isinstance(similarity, Vectors) and similarity.linear

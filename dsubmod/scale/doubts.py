@@ -11,57 +11,64 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dsubmod.functions.base import SetFunction
+from dsubmod.optimize.model import Model
 from dsubmod.optimize.problem import Problem
 from dsubmod.optimize.scope import Scope
-from dsubmod.optimize.selection import Selection
 from dsubmod.optimize.solve import Outcome
 from dsubmod.runtime import Arrays
 from dsubmod.scale.context import Context, Samples, TaskScope
+from dsubmod.scale.job import Job
 from dsubmod.scale.merge import Merger
-from dsubmod.scale.pool import Batch, Nominees, Pool
+from dsubmod.scale.pool import Batch, Pool
 from dsubmod.scale.workspace import Workspace
-from dsubmod.shuffle.blocks import gather
 from dsubmod.shuffle.parts import Part
 from dsubmod.sources import union
 
-_N_DRAWS = 3
+_N_DRAWS = 3  # random sets; each costs a measurement, and good picks beat them by far
+# A glance judges the first picks on a sample. With held items the sample grows, up to these pairs.
 _GLANCED_PICKS, _GLANCED_ITEMS, _GLANCED_PAIRS = 256, 1024, 2e7
+_FORCED_SHARE = 0.75  # of the picks; if a random set holds more, the rules leave next to no choice
 _FEWEST_TELLING_ITEMS = 32  # of the sample, that are expected to be nearest to a pick
 _STREAM = 0xD0B7  # apart from those that the same seed gives the selection
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # relative; values that differ by less tie
 
 
-def is_arbitrary(function: SetFunction, problem: Problem, selection: Selection) -> bool:
-    """Whether the gains of an exact selection all tie, and random items would gain the same."""
-    if not _gains_tie(selection.gains):
+def is_arbitrary(model: Model, problem: Problem, outcome: Outcome) -> bool:
+    """Whether the gains of exact greedy all tie, and random items would gain the same."""
+    if not _gains_tie(outcome.gains):
         return False
+    draws = _random_matches(problem, outcome.picks, np.flatnonzero(problem.allowed()))
+    return _loses(
+        model,
+        problem,
+        outcome.picks,
+        draws,
+        lambda own: model.value_of(union(problem.initial, own)),
+    )
 
-    def value(items: np.ndarray) -> float:
-        items = union(problem.initial, items)
-        return function._value(Scope(items)) if len(items) else function._empty_value()
 
-    draws = _random_matches(problem, selection.indices, np.flatnonzero(problem.allowed()))
-    return _loses(function, selection.indices, draws, value)
-
-
-def loses_to_random(workspace: Workspace, problem: Problem, outcome: Outcome) -> bool:
-    """Whether picks that were made in parts are worth no more than random ones."""
-    picks, pool, function = outcome.picks, workspace.pool, workspace.sizes.function
-    if pool is None or not len(picks) or _wins_at_a_glance(workspace, pool, problem, picks):
+def loses_to_random(
+    workspace: Workspace,
+    job: Job,
+    outcome: Outcome,
+    pool: Pool,
+    make_merger: Callable[[Pool, str], Merger],
+) -> bool:
+    """Whether picks that were merged from `pool` are worth no more than random ones."""
+    picks, problem = outcome.picks, job.problem
+    if not len(picks) or _wins_at_a_glance(workspace, pool, problem, picks):
         return False
     draws = _random_matches(problem, picks, np.flatnonzero(problem.allowed()))
-    items = union(problem.initial, picks, *draws, *function._anchors())
-    store = workspace.context.ground.store
-    found = gather(workspace.runner, "measure", store, "doubts/rows", workspace.sources, items)
-    lists = [Nominees(extent, -1, own, np.zeros(len(own))) for extent, own in found]
-    merger = Merger(workspace, Pool.of(lists), "doubts")
-    return _loses(function, picks, draws, lambda own: merger.measure(problem.initial, own, True)[1])
+    items = union(problem.initial, picks, *draws, *job.needs.anchors)
+    merger = make_merger(Pool.of(workspace.gather("measure", "doubts/rows", items)), "doubts")
+    return _loses(
+        job.model, problem, picks, draws, lambda own: merger.measure(problem.initial, own, True)[1]
+    )
 
 
-def warn(function: SetFunction, selection: Selection) -> None:
+def warn(model: Model, outcome: Outcome) -> None:
     """Say that the picks are no better than random, and the likely cause."""
-    gains, lead = selection.gains, function._lead()
+    gains, lead = outcome.gains, model.lead
     n_useful = int(np.count_nonzero(np.abs(gains) > _ROUNDING * np.abs(gains).max()))
     euclidean = lead is not None and lead.vectors is not None and lead.vectors.name == "euclidean"
     if n_useful <= 1 < len(gains):
@@ -70,7 +77,7 @@ def warn(function: SetFunction, selection: Selection) -> None:
     elif n_useful < len(gains):
         cause = f"nothing is left to gain after {n_useful:,} picks. Lower the budget, or pass "
         cause += "stop='zero_gain'"
-    elif _gains_tie(gains) or selection.exact:
+    elif _gains_tie(gains) or outcome.exact:
         cause = "the gains all tie, so no item seems better than another. " + (
             "Each item resembles only itself; lower gamma, or scale the columns alike"
             if euclidean
@@ -108,14 +115,15 @@ def _random_matches(problem: Problem, picks: np.ndarray, among: np.ndarray) -> l
 
 
 def _loses(
-    function: SetFunction,
+    model: Model,
+    problem: Problem,
     picks: np.ndarray,
     draws: Sequence[np.ndarray],
     value: Callable[[np.ndarray], float],
 ) -> bool:
-    if np.isin(picks, draws[0]).mean() > 0.75:  # the rules leave next to no choice
+    if np.isin(picks, draws[0]).mean() > _FORCED_SHARE:
         return False
-    if not function.submodular and function._objective(Scope(picks[:1])).breaks_ties:
+    if not problem.submodular and model.objective(Scope(picks[:1])).breaks_ties:
         return False  # it ranks items by more than its value shows
     try:
         ours, *others = map(value, [picks, *draws])
@@ -130,7 +138,7 @@ def _wins_at_a_glance(
     """Whether the first picks beat every one of a few random sets from the survey's sample."""
     first, held, runner = picks[:_GLANCED_PICKS], problem.initial, workspace.runner
     n_items = _GLANCED_ITEMS
-    if workspace.sizes.linked and len(held):
+    if workspace.context.linked and len(held):
         share = len(first) / (len(first) + len(held))
         n_items = int(min(n_items / share, _GLANCED_PAIRS / len(held)))
         if n_items * share < _FEWEST_TELLING_ITEMS and len(held) > _GLANCED_ITEMS:
@@ -141,7 +149,7 @@ def _wins_at_a_glance(
         first,
         *_random_matches(problem, first, union(sampled[problem.allowed()[sampled]], first)),
     ]
-    known = pool.batch(union(held, first, *workspace.context.function._anchors()))
+    known = pool.batch(union(held, first, *workspace.context.needs.anchors))
     task = (workspace.shared, known, held, sets, n_items)
     ours, *others = runner.map("measure", _glance, [task], name="doubts/glance")[0]["values"]
     return bool(ours > np.nan_to_num(others, nan=-np.inf).max() + _ROUNDING * abs(ours))
@@ -157,7 +165,7 @@ def _glance(
     store = context.ground.store
     part = Part.join([known.read(store), store.pick(context.ground.sample, union(*sets))]).sorted()
     held = np.searchsorted(part.items, held)
-    objective = context.function._objective(TaskScope(Samples(context, n_items), *part, held=held))
+    objective = context.model.objective(TaskScope(Samples(context, n_items), *part, held=held))
     values = []
     for items in sets:
         objective.start_from(np.append(held, np.searchsorted(part.items, items)))

@@ -2,40 +2,28 @@
 
 from __future__ import annotations
 
-import itertools
 import os
 import time
-from dataclasses import replace
+from dataclasses import fields
 from typing import Any
-
-import numpy as np
 
 from dsubmod.functions.base import SetFunction, as_function
 from dsubmod.functions.facility_location import FacilityLocation
 from dsubmod.kernels.checks import check_choice
+from dsubmod.optimize.model import Model, model_of
 from dsubmod.optimize.problem import Problem, make_problem
-from dsubmod.optimize.selection import Selection
-from dsubmod.optimize.solve import Outcome, with_shares
+from dsubmod.optimize.selection import Selection, make_selection
+from dsubmod.optimize.solve import Outcome, maximize_exactly
 from dsubmod.optimize.values import label_codes
-from dsubmod.runtime import Runner, Scratch, total_memory
+from dsubmod.runtime import Runner
 from dsubmod.scale import doubts
-from dsubmod.scale.linked.sizes import (
-    Plan,
-    Sizes,
-    exact_plan,
-    is_small,
-    partitioned_plan,
-    sparseness,
-)
-from dsubmod.scale.merge import Merger
-from dsubmod.scale.nominate import nominate
-from dsubmod.scale.separable.merge import ClusterMerger
-from dsubmod.scale.target import reach_target
-from dsubmod.scale.workspace import Workspace, lay_out, lead_vectors
-from dsubmod.stores import GroundSet
+from dsubmod.scale.checkpoint import checkpoint_folder
+from dsubmod.scale.context import lead_vectors
+from dsubmod.scale.forecast import Plan, exact_plan, partitioned_plan
+from dsubmod.scale.job import Job, Partition, sparseness
+from dsubmod.scale.strategy import choose, runs_exactly
 
 STRATEGIES = ("auto", "exact", "partitioned")
-Partition = str | np.ndarray | GroundSet
 
 
 def select(
@@ -93,46 +81,40 @@ def select(
         If the picks are no better than random ones.
     """
     function = _function(data, metric)
+    model = model_of(function)
     problem = make_problem(
-        function, budget, optimizer=optimizer, epsilon=epsilon, seed=seed, costs=costs,
-        target=target, groups=groups, quotas=quotas, initial=initial, exclude=exclude, stop=stop,
+        model, budget, submodular=function.submodular, optimizer=optimizer, epsilon=epsilon,
+        seed=seed, costs=costs, target=target, groups=groups, quotas=quotas, initial=initial,
+        exclude=exclude, stop=stop,
     )  # fmt: skip
-    partition = _partition(function, partition)
+    partition = _partition(model, partition)
     if client is not None and not hasattr(client, "submit"):
         raise TypeError(f"client must be a distributed.Client, not {type(client).__name__}")
     check_choice("strategy", strategy, STRATEGIES)
     started = time.perf_counter()
-    function._prepare(client=client, scratch=scratch, progress=progress)
+    model.prepare(client=client, scratch=scratch, progress=progress)
     prepared = time.perf_counter() - started
-    if _is_exact(function, problem, strategy):
-        selection = function._maximize(problem, progress)
-        selection.timings["kernel"] += prepared
-        if doubts.is_arbitrary(function, problem, selection):
-            doubts.warn(function, selection)
-        return selection
+    _check_kmeans(model, partition)
 
-    with Runner(client, progress) as runner:
-        runner.check_workers()
-        sizes = _sizes(function, problem, partition, runner)
-        planned = _partitioned_plan(sizes, problem, partition)
-        n_bytes = planned.scratch_bytes
-        runner.task_bytes = max(runner.task_bytes, planned._group_bytes)
-        if checkpoint is not None:
-            from dsubmod.scale.checkpoint import checkpoint_folder
-
-            options = {name: vars(problem)[name] for name in problem.__dataclass_fields__}
-            scratch = checkpoint_folder(checkpoint, function, options, partition, sizes.merge_bytes)
-        near = next((source.url for source in function._inputs() if source.url), None)
-        keep = checkpoint is not None
-        with runner.scratch(scratch, n_bytes=n_bytes, near=near, keep=keep) as space:
-            outcome, lost = _run(runner, space, sizes, problem, partition)
-        runner.timings["partition"] += prepared
-    selection = function._selection(problem, outcome, runner.timings, "partitioned")
-    if lost or (
-        function._clusters() is not None and doubts.is_arbitrary(function, problem, selection)
-    ):
-        doubts.warn(function, selection)
-    return selection
+    if runs_exactly(model, problem, strategy):
+        outcome, timings = maximize_exactly(model, problem, progress)
+        timings["kernel"] += prepared
+        strategy, lost = "exact", doubts.is_arbitrary(model, problem, outcome)
+    else:
+        with Runner(client, progress) as runner:
+            runner.check_workers()
+            job = _job(model, problem, partition, runner)
+            if checkpoint is not None:
+                options = {option.name: getattr(problem, option.name) for option in fields(problem)}
+                scratch = checkpoint_folder(
+                    checkpoint, function, options, partition, job.merge_bytes
+                )
+            outcome, lost = _run(job, runner, scratch, keep=checkpoint is not None)
+        strategy, timings = "partitioned", runner.timings
+        timings["partition"] += prepared
+    if lost:
+        doubts.warn(model, outcome)
+    return make_selection(function, problem, outcome, timings, strategy)
 
 
 def plan(
@@ -150,12 +132,15 @@ def plan(
 ) -> Plan:
     """What `select` would do with the same arguments, without doing it."""
     function = _function(data, metric)
-    problem, partition = make_problem(function, budget, **options), _partition(function, partition)
-    if _is_exact(function, problem, strategy):
-        return exact_plan(function, problem)
+    model = model_of(function)
+    problem = make_problem(model, budget, submodular=function.submodular, **options)
+    partition = _partition(model, partition)
+    _check_kmeans(model, partition)
+    if runs_exactly(model, problem, check_choice("strategy", strategy, STRATEGIES)):
+        return exact_plan(model, problem)
     with Runner(client, False) as runner:
-        sizes = _sizes(function, problem, partition, runner)
-    return _partitioned_plan(sizes, problem, partition)
+        job = _job(model, problem, partition, runner)
+    return partitioned_plan(job, choose(job).forecast())
 
 
 def _function(data: Any, metric: str | None) -> SetFunction:
@@ -166,86 +151,39 @@ def _function(data: Any, metric: str | None) -> SetFunction:
     return as_function(data)
 
 
-def _partition(function: SetFunction, partition: Any) -> Partition:
-    ground = function._ground
+def _partition(model: Model, partition: Any) -> Partition:
+    ground = model.ground
     if not isinstance(partition, str) or (ground is not None and partition in ground.column_names):
-        return label_codes("partition", partition, ground, function.n_items)[1]
-    if check_choice("partition", partition, ("auto", "kmeans", "random")) == "auto":
-        return "kmeans" if Sizes(function, 0, 0).linked else "quick random"
-    if partition == "kmeans" and lead_vectors(function) is None:
+        return label_codes("partition", partition, ground, model.n_items)[1]
+    return check_choice("partition", partition, ("auto", "kmeans", "random"))
+
+
+def _check_kmeans(model: Model, partition: Partition) -> None:
+    if isinstance(partition, str) and partition == "kmeans" and lead_vectors(model) is None:
         raise ValueError(
-            f"partition='kmeans' needs a function of vectors, not {function._name}; use 'random', "
+            f"partition='kmeans' needs a function of vectors, not {model.name}; use 'random', "
             "or give labels"
         )
-    return partition
 
 
-def _sizes(function: SetFunction, problem: Problem, partition: Partition, runner: Runner) -> Sizes:
-    """The guarantee for random parts needs a plain count, and true gains within a part."""
-    counted = problem.costs is None and problem.quotas is None and problem.target is None
-    sampled = function._coverages() or function._surveyed()
-    proved = isinstance(partition, str) and partition == "random" and counted and not sampled
-    proved = proved and function.submodular
-    return Sizes(function, len(problem.initial), runner.task_memory, proved, sparseness(problem))
-
-
-def _is_exact(function: SetFunction, problem: Problem, strategy: str) -> bool:
-    if check_choice("strategy", strategy, STRATEGIES) != "auto":
-        return strategy == "exact"
-    if not is_small(function, problem):
-        return False
-    n_bytes = function._cost(function.n_items, function.n_items, problem.expected_picks()).n_bytes
-    return n_bytes < 1 << 28 or n_bytes < 0.75 * total_memory()
-
-
-def _partitioned_plan(sizes: Sizes, problem: Problem, partition: Partition) -> Plan:
-    labels, counts = sizes.function._clusters(), []
-    if labels is not None:
-        counts = np.bincount(labels.read(0, labels.n_items, np.int64)[:, 0]).tolist()
-    name = partition if isinstance(partition, str) and labels is None else "by label"
-    return partitioned_plan(sizes, problem, name, counts)
+def _job(model: Model, problem: Problem, partition: Partition, runner: Runner) -> Job:
+    return Job(
+        model=model,
+        problem=problem,
+        partition=partition,
+        task_memory=runner.task_memory,
+        sparseness=sparseness(problem),
+    )
 
 
 def _run(
-    runner: Runner, scratch: Scratch, sizes: Sizes, problem: Problem, partition: Partition
+    job: Job, runner: Runner, location: str | os.PathLike | None, keep: bool
 ) -> tuple[Outcome, bool]:
-    """The outcome, and whether it was found to be no better than random picks."""
-    labels = sizes.function._clusters()
-    workspace = lay_out(runner, scratch, sizes, problem, partition if labels is None else labels)
-    names = (f"run-{number}" for number in itertools.count())
-    if labels is None:
-        outcome = with_shares(problem, lambda fixed: _solve(workspace, fixed, next(names)))
-        return outcome, doubts.loses_to_random(workspace, problem, outcome)
-
-    def approximate(function: SetFunction, own: Problem, count: int, prefix: str) -> Outcome:
-        inner = replace(sizes, function=function, n_held=len(own.initial), proved=False)
-        part = lay_out(runner, scratch, inner, own, _partition(function, "auto"), prefix)
-        return _pick(part, own, count, f"{prefix}run")
-
-    def by_gain(fixed: Problem) -> Outcome:
-        return ClusterMerger(workspace, labels, approximate, next(names)).solve(fixed)
-
-    return with_shares(problem, by_gain), False
-
-
-def _solve(workspace: Workspace, problem: Problem, name: str) -> Outcome:
-    if problem.target is not None:
-        return reach_target(workspace, problem, name)
-    n_picks = problem.expected_picks()
-    outcome = _pick(workspace, problem, n_picks, name)
-    # With costs that was a guess. One far too low leaves too few candidates to spend the budget.
-    while len(outcome.picks) > 2 * n_picks:
-        n_picks = min(2 * len(outcome.picks), problem.most_picks())
-        outcome = _pick(workspace, problem, n_picks, f"{name}/for-{n_picks}")
-    return outcome
-
-
-def _pick(workspace: Workspace, problem: Problem, n_picks: int, name: str) -> Outcome:
-    merger = Merger(workspace, nominate(workspace, problem, n_picks, name), name)
-    if not n_picks:
-        nothing = Outcome(np.empty(0, np.int64), np.empty(0), np.nan, exact=False)
-        return merger.measured(problem, nothing)
-    outcome, best = merger.measured(problem, merger.pick(problem, n_picks)), merger.pool.best_part
-    if best is not None and (lead := best.scores.sum() - outcome.gains.sum()) > 0:
-        return Outcome(best.items, best.scores, outcome.value + lead, exact=False)
-    return outcome
+    """Run the job's strategy, with scratch at `location`."""
+    strategy = choose(job)
+    forecast = strategy.forecast()
+    n_bytes = partitioned_plan(job, forecast).scratch_bytes
+    runner.task_bytes = max(runner.task_bytes, job.group_bytes + forecast.cluster_bytes)
+    near = next((source.url for source in job.needs.inputs if source.url), None)
+    with runner.scratch(location, n_bytes=n_bytes, near=near, keep=keep) as scratch:
+        return strategy.run(runner, scratch)

@@ -1,9 +1,10 @@
-"""A worker's part of step 2: split a group into clusters, and run greedy on each."""
+"""A worker's part of nominating: split a group into clusters, and run greedy on each."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,162 +14,139 @@ from dsubmod.optimize.problem import Problem
 from dsubmod.optimize.quotas import Quotas
 from dsubmod.optimize.scope import Scope
 from dsubmod.optimize.similarity import Vectors
-from dsubmod.optimize.solve import run_greedy
-from dsubmod.optimize.values import from_digits
+from dsubmod.optimize.solve import FINITE, run_greedy
+from dsubmod.optimize.values import from_digits, to_digits
 from dsubmod.runtime import Arrays, heartbeat
-from dsubmod.scale.context import Context, Samples, TaskScope, slot_of
-from dsubmod.scale.linked.sizes import THIN_ROWS, linked_coverages
+from dsubmod.scale.context import (
+    THIN_ROWS,
+    Context,
+    Samples,
+    TaskScope,
+    lead_vectors,
+    slot_of,
+)
 from dsubmod.scale.pool import Batch
-from dsubmod.scale.workspace import COST, EXCLUDED, FREE, GROUP, HELD, STATE, lead_vectors
 from dsubmod.shuffle.items import contains, labels_by_member, members_by_label
 from dsubmod.shuffle.parts import Group, Part
+from dsubmod.sources import open_ground_set
+from dsubmod.stores import GroundSet
 
-_SAMPLE_ROWS = 1024
-_ITEMS_PER_NOMINEE, _FEWEST_ITEMS = 16, 256  # represented items sampled within a cluster
-FINITE = -1e300  # as a least score: a singular item ends a cluster's picks, not the job
+_SAMPLE_ROWS = 1024  # stand for all represented items; a cluster need only rank its own roughly
+# When all of a cluster's items are wanted, one in so many is ranked: the coarse levels' candidates.
+_RANKED_ONE_IN = 6
+_FEWEST_WITH_RIVALS = 4  # nominees; half of fewer is no run to speak of
+_SHARED_ONE_IN = 16  # of the first run's picks, the rivals' run holds the first: the slow steps
+
+STATE, GROUP, COST = 0, slice(1, 4), slice(4, 7)  # the columns of the options input
+FREE, EXCLUDED, HELD = range(3)  # an item's state
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Orders:
     """What every cluster is asked for."""
 
-    share: float  # of its items
-    n_picks: int
-    most: int  # per cluster
+    n_picks: int  # of the whole job
+    share: float  # of a cluster's items, to nominate
+    most: int  # nominees per cluster
     fewest: int
-    part_rows: int
-    sample_rows: int  # the most represented items to use in one cluster
+    quota_rates: np.ndarray | None  # nominees per item, at least and at most, for each label
+    threshold: float = math.inf  # if finite, nominate instead while scores are above this
+    rivals: bool = False  # find half of the nominees in a second run
+    cluster_rows: int
+    sample_rows: int = 0  # the most of its own items that a cluster represents
     by_kmeans: bool
-    options_slot: int
-    labels_slot: int
+    labels_slot: int  # of the user's clusters, or -1
+    options_slot: int  # of `options_input`, or -1
     costed: bool
     submodular: bool
-    quota_rates: np.ndarray | None  # nominees per item, at least and at most, for each label
     common: Batch | None  # items that take part in every cluster
-    threshold: float = math.inf  # go on past the share while scores are above this
 
 
-def nominate_group(
-    context: Context,
-    orders: Orders,
-    name: str,
-    number: int,
-    group: Group,
-    represented: list[Group],
-    again: tuple[str, np.ndarray] | None,
-) -> Arrays:
-    """Write the nominees' rows. `again` names an earlier call and its clusters to redo."""
-    store = context.ground.store
-    part = store.read(group).sorted()
-    rng = np.random.default_rng([context.seed, number])
-    if again is None:
-        clusters = _form_clusters(context, orders, part, rng)
-        store.scratch.write(f"{name}-clusters", {"labels": labels_by_member(clusters)})
-    else:
-        clusters = members_by_label(store.scratch.read(f"{again[0]}-clusters")["labels"])
-    separate = _share_out(context, orders, part, clusters, represented, rng)
-    common = None if orders.common is None else orders.common.read(store)
-    samples = Samples(context, _SAMPLE_ROWS, whole_up_to=THIN_ROWS)
-    picks, scores, cut_at = [np.empty(0, np.int64)], [np.empty(0)], np.full(len(clusters), -np.inf)
-    for at in range(len(clusters)) if again is None else again[1]:
-        heartbeat()
-        own = part.at(clusters[at])
-        whole = own if common is None else Part.join([own, common]).sorted()
-        problem, count = _local_problem(orders, whole, own.items, rng)
-        if count:
-            nearby = _nearby(
-                context, orders, own, whole, separate[at], count + len(problem.initial), rng
-            )
-            objective = context.function._objective(TaskScope(samples, *whole, nearby=nearby))
-            chosen, own_scores, cut_at[at] = _choose(
-                objective, problem, orders, count, bool(nearby)
-            )
+class GroupTask(NamedTuple):
+    name: str  # of the file for its nominees' rows
+    stream: int  # of its random draws
+    group: Group
+    represented: list[Group]  # for each separate side, its rows on the same route
+    earlier: str | None = None  # the name of a task whose clusters to reuse
+    redone: np.ndarray | None = None  # and which of them to run again
+
+
+class Nominator:
+    """One task. Samples stand for the represented items, unless a subclass knows `nearby` ones."""
+
+    @classmethod
+    def run(cls, context: Context, orders: Orders, task: GroupTask) -> Arrays:
+        """Write the nominees' rows, and return their items and scores, cluster by cluster."""
+        return cls(context, orders, task)._nominate()
+
+    def __init__(self, context: Context, orders: Orders, task: GroupTask) -> None:
+        self.context, self.orders, self.task = context, orders, task
+        self.part = context.ground.store.read(task.group).sorted()
+        self.rng = np.random.default_rng([context.seed, task.stream])
+        # What k-means clusters, if it is used: also to split a user's cluster that is too large.
+        uses_kmeans = orders.by_kmeans or orders.labels_slot >= 0
+        self.space = lead_vectors(context.model) if uses_kmeans else None
+        scratch = context.ground.store.scratch
+        if task.earlier is None:
+            self.clusters = self._form_clusters()
+            scratch.write(f"{task.name}-clusters", {"labels": labels_by_member(self.clusters)})
+        else:
+            self.clusters = members_by_label(scratch.read(f"{task.earlier}-clusters")["labels"])
+
+    def nearby(self, at: int, own: Part, whole: Part, n_chosen: int) -> dict[int, Scope | None]:
+        """`TaskScope`'s `nearby` for cluster `at`. `whole` is `own` with the common items."""
+        return {}
+
+    def _nominate(self) -> Arrays:
+        orders, part, store = self.orders, self.part, self.context.ground.store
+        common = None if orders.common is None else orders.common.read(store)
+        samples = Samples(self.context, _SAMPLE_ROWS, whole_up_to=THIN_ROWS)
+        picks, scores = [np.empty(0, np.int64)], [np.empty(0)]
+        cut_at = np.full(len(self.clusters), -np.inf)
+        for at in range(len(self.clusters)) if self.task.redone is None else self.task.redone:
+            heartbeat()
+            own = part.at(self.clusters[at])
+            whole = own if common is None else Part.join([own, common]).sorted()
+            problem, count = _local_problem(orders, whole, own.items, self.rng)
+            if not count:
+                continue
+            nearby = self.nearby(at, own, whole, count + len(problem.initial))
+            objective = self.context.model.objective(TaskScope(samples, *whole, nearby=nearby))
+            chosen, own_scores, cut_at[at] = _choose(objective, problem, orders, count)
             picks.append(whole.items[chosen])
             scores.append(own_scores)
-    items = np.concatenate(picks)
-    store.write(name, part.at(np.searchsorted(part.items, items)))
-    starts = np.cumsum(list(map(len, picks)))
-    return {"items": items, "scores": np.concatenate(scores), "starts": starts, "cut_at": cut_at}
+        items = np.concatenate(picks)
+        store.write(self.task.name, part.at(np.searchsorted(part.items, items)))
+        starts = np.cumsum(list(map(len, picks)))
+        return {
+            "items": items,
+            "scores": np.concatenate(scores),
+            "starts": starts,
+            "cut_at": cut_at,
+        }
+
+    def _form_clusters(self) -> list[np.ndarray]:
+        if self.orders.labels_slot < 0:
+            return self._split(self.part)
+        labels = np.unique(self.part.rows[self.orders.labels_slot][:, 0], return_inverse=True)[1]
+        given = members_by_label(labels)
+        return [members[own] for members in given for own in self._split(self.part.at(members))]
+
+    def _split(self, part: Part) -> list[np.ndarray]:
+        space, size, n_items = self.space, self.orders.cluster_rows, len(part.items)
+        if space is not None:
+            return kmeans.split(kmeans.geometry(space.metric), points(space, part), size, self.rng)
+        n_clusters = max(1, round(n_items / size))
+        return list(map(np.sort, np.array_split(self.rng.permutation(n_items), n_clusters)))
 
 
-def _space(context: Context, orders: Orders) -> Vectors | None:
-    """What k-means clusters, if it is used: also to split a user's cluster that is too large."""
-    return lead_vectors(context.function) if orders.by_kmeans or orders.labels_slot >= 0 else None
-
-
-def _points(space: Vectors, part: Part, represented: bool = False) -> np.ndarray:
+def points(space: Vectors, part: Part, represented: bool = False) -> np.ndarray:
     rows = part.rows[slot_of(space.others if represented else space.ground)]
     return kmeans.points(space.metric, space.metric.prepare(rows))
 
 
-def _form_clusters(
-    context: Context, orders: Orders, part: Part, rng: np.random.Generator
-) -> list[np.ndarray]:
-    space, size = _space(context, orders), orders.part_rows
-
-    def split(own: Part) -> list[np.ndarray]:
-        if space is not None:
-            return kmeans.split(kmeans.geometry(space.metric), _points(space, own), size, rng)
-        n = len(own.items)
-        return list(map(np.sort, np.array_split(rng.permutation(n), max(1, round(n / size)))))
-
-    if orders.labels_slot < 0:
-        return split(part)
-    labels = np.unique(part.rows[orders.labels_slot][:, 0], return_inverse=True)[1]
-    given = members_by_label(labels)
-    return [members[own] for members in given for own in split(part.at(members))]
-
-
-def _share_out(
-    context: Context,
-    orders: Orders,
-    part: Part,
-    clusters: list[np.ndarray],
-    represented: list[Group],
-    rng: np.random.Generator,
-) -> list[dict[int, Part]]:
-    """Each cluster's share of each separate represented set, by the id of its similarity."""
-    space = _space(context, orders)
-    shares: list[dict[int, Part]] = [{} for _ in clusters]
-    for (similarity, side), group in zip(context.others, represented, strict=True):
-        rows = side.store.read(group or [side.sample[0]._replace(stop=0)])
-        labels = rng.integers(len(clusters), size=len(rows.items))
-        if space is not None and similarity is space:
-            geometry, members = kmeans.geometry(space.metric), labels_by_member(clusters)
-            centres = kmeans.centres_of(geometry, _points(space, part), members, len(clusters))
-            labels = kmeans.assign(geometry, _points(space, rows, True), centres)
-        for share, own in zip(shares, members_by_label(labels, len(clusters)), strict=True):
-            share[id(similarity)] = rows.at(own)
-    return shares
-
-
-def _nearby(
-    context: Context,
-    orders: Orders,
-    own: Part,
-    whole: Part,
-    separate: dict[int, Part],
-    n_chosen: int,
-    rng: np.random.Generator,
-) -> dict[int, Scope | None]:
-    """The items that the cluster represents, for each linked term; None for the candidates."""
-    size = min(_ITEMS_PER_NOMINEE * n_chosen, max(orders.sample_rows, 8 * n_chosen))
-    size = max(size, _FEWEST_ITEMS) * (1 if orders.threshold == math.inf else 4)
-    nearby: dict[int, Scope | None] = {}
-    for coverage in linked_coverages(context.function):
-        key = id(coverage._similarity)
-        part = separate.get(key, own)
-        # With weights, a sample could miss the few items that hold most of them.
-        if coverage._weights is None and len(part.items) > 1.5 * size:
-            sample = part.at(np.sort(rng.choice(len(part.items), size, replace=False)))
-            nearby[key] = Scope(*sample, np.full(size, len(part.items) / size, np.float32))
-        else:
-            nearby[key] = None if part is whole else Scope(*part)
-    return nearby
-
-
 def _choose(
-    objective: core.Objective, problem: Problem, orders: Orders, count: int, linked: bool
+    objective: core.Objective, problem: Problem, orders: Orders, count: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The nominees, their scores, and the score at which the cluster was cut off, if it was."""
 
@@ -182,16 +160,16 @@ def _choose(
 
     plain = problem.quotas is None
     everyone = plain and count >= problem.n_allowed
-    twice = plain and linked and not everyone and count >= 4
-    # When all are wanted, only the first need ranking: they are the coarse levels' candidates.
-    n_first = max(math.ceil(count / (6 if everyone else 2 if twice else 1)), orders.fewest)
+    twice = plain and orders.rivals and not everyone and count >= _FEWEST_WITH_RIVALS
+    one_in = _RANKED_ONE_IN if everyone else 2 if twice else 1
+    n_first = max(math.ceil(count / one_in), orders.fewest)
     picks, scores = run(problem, n_first)
     cut_off = len(picks) == n_first and count < min(problem.n_allowed, orders.most)
     cut_at = float(scores[-1]) if cut_off else -math.inf
     if twice:
         # One long run would go on to outliers. A second one finds rivals to the first's picks,
-        # and those are what the merge needs. It starts after the slow first steps.
-        held = np.concatenate([problem.initial, picks[: 1 + len(picks) // 16]])
+        # and those are what the merge needs.
+        held = np.concatenate([problem.initial, picks[: 1 + len(picks) // _SHARED_ONE_IN]])
         barred = np.concatenate([problem.excluded, picks])
         rivals = run(replace(problem, initial=held, excluded=barred), count - len(picks))
         picks, scores = np.append(picks, rivals[0]), np.append(scores, rivals[1])
@@ -206,6 +184,24 @@ def _choose(
     spare[picks] = False
     filler = np.flatnonzero(spare)[: max(count - len(picks), 0)]
     return np.append(picks, filler), np.append(scores, np.full(len(filler), -math.inf)), cut_at
+
+
+def options_input(problem: Problem, forced: bool) -> GroundSet | None:
+    """The options that differ by item, to travel with the rows; if `forced`, even none."""
+    given = problem.costs is not None or problem.quotas is not None
+    if not (forced or given or len(problem.initial) or len(problem.excluded)):
+        return None
+    width = COST.stop if problem.costs is not None else GROUP.stop if given else 1
+    table = np.zeros((problem.n_items, width), np.float32)
+    if problem.costs is not None:
+        table[:, COST] = to_digits(problem.costs)
+    if problem.quotas is not None:
+        table[:, GROUP] = to_digits(problem.quotas.groups)
+    table[problem.excluded, STATE] = EXCLUDED
+    if problem.costs is not None:
+        table[problem.costs > problem.budget, STATE] = EXCLUDED
+    table[problem.initial, STATE] = HELD
+    return open_ground_set(table, "options")
 
 
 def _local_problem(
@@ -233,7 +229,13 @@ def _local_problem(
         maximums = np.minimum(maximums, minimums + count - minimums.sum())
         quotas = Quotas(labels.tolist(), groups.astype(np.int32), minimums, maximums)
         count = int(minimums.sum()) + count * (count > minimums.sum())
-    initial, excluded = np.flatnonzero(state == HELD), np.flatnonzero(state == EXCLUDED)
-    budget = count if costs is None else math.inf
-    problem = Problem(n, budget, initial, excluded, costs, quotas, submodular=orders.submodular)
+    problem = Problem(
+        n_items=n,
+        budget=count if costs is None else math.inf,
+        initial=np.flatnonzero(state == HELD),
+        excluded=np.flatnonzero(state == EXCLUDED),
+        costs=costs,
+        quotas=quotas,
+        submodular=orders.submodular,
+    )
     return problem, count

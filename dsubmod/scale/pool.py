@@ -42,7 +42,9 @@ class Pool:
     scores: np.ndarray
     homes: np.ndarray
     groups: np.ndarray
-    best_part: Nominees | None = None  # a whole selection from one part, for the merge to beat
+    to_beat: Nominees | None = (
+        None  # a whole selection from one cluster, kept if the merge is worse
+    )
 
     @classmethod
     def of(cls, lists: Sequence[Nominees]) -> Pool:
@@ -52,7 +54,8 @@ class Pool:
         homes = np.repeat(np.arange(len(lists)), counts)[first]
         scores = np.concatenate([nominees.scores for nominees in lists])[first]
         groups = np.array([nominees.group for nominees in lists])[homes]
-        return cls([nominees.extent for nominees in lists], items, scores, homes, groups)
+        extents = [nominees.extent for nominees in lists]
+        return cls(extents=extents, items=items, scores=scores, homes=homes, groups=groups)
 
     def places(self, items: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.items, items)

@@ -2,28 +2,35 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from dsubmod.optimize.problem import Problem
 from dsubmod.optimize.solve import Outcome, UnreachableTarget, reached
-from dsubmod.scale.linked.sizes import LEVEL_RATIO
 from dsubmod.scale.merge import Merger, rescaled
-from dsubmod.scale.nominate import nominate
-from dsubmod.scale.workspace import Workspace
 
-_GUIDED_GUESSES = 4
+_GROWTH = 8  # times more picks in each attempt, so that the failed ones cost a seventh of the last
+_GAIN_MARGIN = 2  # times the best late gain, that items left might add: the gains are estimates
+_WORTH_REDOING = 0.8  # a share of the picks; a longer prefix has seen most of the rounds
+_GUIDED_GUESSES = 4  # from the estimates; then bisection, in case they mislead
+_PICKS_PER_SPARE_ONE = (
+    1000  # the search ends this near to the shortest prefix: each guess is a pass
+)
 
 
-def reach_target(workspace: Workspace, problem: Problem, name: str) -> Outcome:
+def reach_target(
+    start: Callable[[int, str], Merger], problem: Problem, name: str, *, true_gains: bool
+) -> Outcome:
+    """`start` nominates for a number of picks. With `true_gains`, a merge's gain of 0 is final."""
     target, n_picks = problem.target, max(problem.expected_picks(), len(problem.reserve.items))
     assert target is not None
-    stop = "zero_gain" if problem.submodular and not workspace.sizes.linked else problem.stop
+    stop = "zero_gain" if problem.submodular and true_gains else problem.stop
     open_ended = replace(problem, target=None, stop=stop)
     while True:
-        own = f"{name}/for-{n_picks}"
-        merger = Merger(workspace, nominate(workspace, problem, n_picks, own), own)
+        merger = start(n_picks, f"{name}/for-{n_picks}")
         outcome, values = _measured(merger, problem, merger.pick(open_ended, n_picks))
         after = outcome.value
         if reached(max(after, values.max()), target):
@@ -32,10 +39,10 @@ def reach_target(workspace: Workspace, problem: Problem, name: str) -> Outcome:
         hopeless = len(outcome.picks) < n_picks or n_left == 0
         if problem.submodular and problem.costs is None and problem.quotas is None and not hopeless:
             late_gain = outcome.gains[n_picks // 2 :].max()
-            hopeless = after + 2 * max(late_gain, 0) * n_left < target
+            hopeless = after + _GAIN_MARGIN * max(late_gain, 0) * n_left < target
         if hopeless:
             raise UnreachableTarget.at(target, values.max(), int(values.argmax()))
-        n_picks = min(LEVEL_RATIO * n_picks, problem.n_allowed)
+        n_picks = min(_GROWTH * n_picks, problem.n_allowed)
 
 
 def _measured(merger: Merger, problem: Problem, outcome: Outcome) -> tuple[Outcome, np.ndarray]:
@@ -48,8 +55,12 @@ def _measured(merger: Merger, problem: Problem, outcome: Outcome) -> tuple[Outco
 
 def _cheapest(merger: Merger, problem: Problem, found: Outcome, n_picks: int) -> Outcome:
     """A short prefix of a merge in rounds has seen few of the candidates, so aim at its length."""
-    last = merger.workspace.sizes.levels(n_picks, len(merger.pool.items))[-1]
-    if last.n_regions == 1 or last.n_neighbors or not 0 < len(found.picks) < 0.8 * n_picks:
+    last = merger.sizes.levels(n_picks, len(merger.pool.items))[-1]
+    if (
+        last.n_regions == 1
+        or last.n_neighbors
+        or not 0 < len(found.picks) < _WORTH_REDOING * n_picks
+    ):
         return found
     assert problem.target is not None
     outcome = merger.pick(replace(problem, target=None), len(found.picks))
@@ -65,13 +76,11 @@ def _shortest(merger: Merger, problem: Problem, outcome: Outcome, values: np.nda
     target = problem.target
     assert target is not None
     before = values[0]
-    short, enough = (
-        -1,
-        len(outcome.picks) if reached(outcome.value, target) else int(values.argmax()),
-    )
+    short = -1  # the longest prefix known to fall short, and the shortest known to be enough
+    enough = len(outcome.picks) if reached(outcome.value, target) else int(values.argmax())
     value = outcome.value if enough == len(outcome.picks) else values[enough]
-    for attempt in range(64):
-        if enough - short <= 1 + enough // 1000:
+    for attempt in itertools.count():
+        if enough - short <= 1 + enough // _PICKS_PER_SPARE_ONE:
             break
         guess = (short + enough) // 2
         if attempt < _GUIDED_GUESSES:

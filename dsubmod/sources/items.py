@@ -137,8 +137,10 @@ def _from_saved(
 
 
 def _from_selection(selection: Any, ground: GroundSet | None, name: str, spelling: Spelling) -> Any:
-    origin = getattr(selection, "_ground", None)
-    if ground is not None and ground.has_ids and getattr(selection, "_has_ids", False):
+    origin, has_ids = None, False
+    if hasattr(selection, "__dsubmod_origin__"):
+        origin, has_ids = selection.__dsubmod_origin__()
+    if ground is not None and ground.has_ids and has_ids:
         if origin is None and ground.implied_ids:
             return _from_saved(selection.ids, selection.indices, ground, name, spelling)
         return _from_picks(selection.ids, selection.indices, ground, name)

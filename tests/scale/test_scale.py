@@ -12,8 +12,7 @@ import zarr
 
 import dsubmod as ds
 from dsubmod.runtime import Runner, local_client
-from dsubmod.scale import estimate_values
-from dsubmod.scale.linked import sizes as planning
+from dsubmod.scale import estimate_values, job
 
 N = 70_000
 rng = np.random.default_rng(0)
@@ -157,8 +156,8 @@ def test_tasks_grow_no_faster_than_the_data():
 
 
 def test_regions_beat_merging_by_gain(monkeypatch):
-    monkeypatch.setattr(planning, "MERGE_BYTES", 6e6)
-    monkeypatch.setattr(planning.Sizes, "group_rows", 5000)
+    monkeypatch.setattr(job, "MERGE_BYTES", 6e6)
+    monkeypatch.setattr(job.Job, "group_rows", 5000)
     # One cloud: between separate blobs there is nothing to link, and merging by gain is exact.
     data = np.random.default_rng(1).normal(size=(N, 16)).astype(np.float32)
     assert "parts" in str(ds.plan(data, 2000))

@@ -7,8 +7,9 @@ from sklearn.cluster import KMeans
 
 import dsubmod as ds
 from dsubmod.optimize.solve import Outcome
-from dsubmod.scale.linked import sizes as planning
+from dsubmod.scale import job
 from dsubmod.scale.merge import Merger
+from dsubmod.scale.sampled.sizes import SampledSizes
 
 N = 9000
 rng = np.random.default_rng(0)
@@ -33,7 +34,7 @@ class Spread(ds.SetFunction):
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
     """Without the floor of work these jobs get a large one's plan. The sweep covers the floor."""
-    monkeypatch.setattr(planning, "FLOOR_PAIRS", 0)
+    monkeypatch.setattr("dsubmod.scale.linked.sizes.FLOOR_PAIRS", 0)
 
 
 pytestmark = pytest.mark.filterwarnings("error:these picks are no better")
@@ -104,8 +105,8 @@ def test_partitioned_is_nearly_as_good_as_exact(name):
 @pytest.fixture(params=["facility", "features", "regions", "rounds"])
 def function(request, monkeypatch):
     if request.param in ("regions", "rounds"):
-        monkeypatch.setattr(planning, "MERGE_BYTES", 4e6 if request.param == "regions" else 6e5)
-        monkeypatch.setattr(planning.Sizes, "group_rows", 1500)
+        monkeypatch.setattr(job, "MERGE_BYTES", 4e6 if request.param == "regions" else 6e5)
+        monkeypatch.setattr(job.Job, "group_rows", 1500)
     linked = request.param in ("facility", "regions")
     return FUNCTIONS["facility" if linked else "features"]()
 
@@ -213,7 +214,7 @@ def test_random_parts_nominate_the_whole_budget_and_the_best_one_can_win(monkeyp
     merged = ds.select(function, 600, **options)
     assert score(function, merged, function.maximize(600, initial=[3, 4]), [3, 4]) > 0.99
     # A share that is less than the budget, and a merge that takes the worst nominees.
-    monkeypatch.setattr(planning.Sizes, "nominees_per_part", lambda *_: 0.01)
+    monkeypatch.setattr(SampledSizes, "nominated_share", lambda *_: 0.01)
 
     def careless(self, problem, n_picks):
         picks = self.pool.items[np.argsort(self.pool.scores)[2 : 2 + n_picks]]

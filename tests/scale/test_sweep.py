@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import dsubmod as ds
-from dsubmod.scale.linked import sizes as planning
 
 sys.path.append(str(Path(__file__).parents[2]))  # bench is not installed
 
@@ -36,8 +35,8 @@ def test_cell(cell):
     ("budget", "options"), [("1", "plain"), ("10", "held+weights"), ("10", "labels+costs")]
 )
 def test_a_shortlist_keeps_what_greedy_needs(budget, options, monkeypatch):
-    monkeypatch.setattr(planning, "FEWEST_CANDIDATES", 400)
-    monkeypatch.setattr(planning, "_DENSE_PAIRS", 0)
+    monkeypatch.setattr("dsubmod.scale.linked.sizes.FEWEST_CANDIDATES", 400)
+    monkeypatch.setattr("dsubmod.scale.linked.sizes._DENSE_PAIRS", 0)
     cell = Cell(3000, "blobs", 64, "cosine", budget, options)
     assert "400 candidates, the best of 3,000" in str(
         ds.plan(np.ones((3000, 64)), 10, strategy="partitioned")

@@ -1,0 +1,35 @@
+"""The strategy for a model with a coverage term, such as facility location.
+
+An item counts only its most similar pick, so its nearest candidates are all that matter to it.
+Neighbourhoods `nominate` candidates. Then, level by level, items get a `link` to their nearest ones
+across all borders, and greedy runs on that sparse kernel (`merge`). Few picks get one dense merge,
+on a shortlist from `screen`. `sizes` holds the numbers.
+"""
+
+from dsubmod.optimize.problem import Problem
+from dsubmod.scale.funnel import Funnel
+from dsubmod.scale.job import Job
+from dsubmod.scale.linked.link import Linker
+from dsubmod.scale.linked.merge import LinkedMerger
+from dsubmod.scale.linked.nominate import nominate_nearby
+from dsubmod.scale.linked.sizes import LinkedSizes
+from dsubmod.scale.merge import Merger
+from dsubmod.scale.pool import Pool
+from dsubmod.scale.workspace import Workspace
+
+
+class Linked(Funnel):
+    default_partition = "kmeans"
+    true_gains = False  # a link's gains end at its reach
+    sizes: LinkedSizes
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job, LinkedSizes(job))
+
+    def nominate(self, workspace: Workspace, problem: Problem, n_picks: int, name: str) -> Pool:
+        return nominate_nearby(workspace, self.sizes, problem, n_picks, name)
+
+    def merger(self, workspace: Workspace, pool: Pool, name: str) -> Merger:
+        coverages = enumerate(self.sizes.coverages)
+        linkers = [Linker(workspace, number, coverage.weights) for number, coverage in coverages]
+        return LinkedMerger(workspace, self.sizes, pool, name, linkers)

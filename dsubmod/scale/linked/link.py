@@ -1,4 +1,4 @@
-"""Step 3: tie represented items to their nearest candidates, across all cluster borders.
+"""The link phase: tie represented items to their nearest candidates, across all cluster borders.
 
 An item also gets one edge to its nearest held item. That is its true cover so far, so a sparse
 kernel never overrates what is held, and an edge that is no better can be left out.
@@ -19,17 +19,17 @@ from dsubmod.optimize.scope import Coverage, Edges, Link, Scope, Terms
 from dsubmod.optimize.similarity import Vectors
 from dsubmod.runtime import Arrays, Scratch
 from dsubmod.scale.context import Context, Side, slot_of
-from dsubmod.scale.linked.sizes import linked_coverages
 from dsubmod.scale.pool import Pool
 from dsubmod.scale.workspace import Workspace
 from dsubmod.shuffle.items import SAMPLE_STREAM, batches, contains, uniform
 from dsubmod.shuffle.parts import Group, Part, PartStore, group_size
 from dsubmod.shuffle.survey import read_sample, spread_sample
-from dsubmod.stores import Rows
+from dsubmod.stores import GroundSet, Rows
 
-OPTIMISM = 0.6
-HELD_RECALL = 0.97
-_TRIAL_QUERIES, _TRIAL_NEIGHBORS = 160, 600  # at least, to tune an index
+_OPTIMISM = 0.6  # the share of the way from an item's cover to its weakest neighbour; see `_hopes`
+# To tune an index, at least: with so many true neighbours a recall is known to about a hundredth.
+_TRIAL_QUERIES, _TRIAL_NEIGHBORS = 160, 600
+_MOST_GROUPS_PER_TASK = 16  # a task takes more groups the fewer of their items it links
 
 
 class Sampling(NamedTuple):
@@ -37,7 +37,7 @@ class Sampling(NamedTuple):
 
     rate: float
     stream: int
-    certain: np.ndarray
+    certain: np.ndarray = np.empty(0, np.int64)
 
 
 class Lookup(NamedTuple):
@@ -56,45 +56,106 @@ class StoredLink(NamedTuple):
     sampled: bool
 
 
-def coverage_and_side(context: Context, number: int) -> tuple[Coverage, Vectors, Side]:
-    coverage = linked_coverages(context.function)[number]
-    space, side = coverage._similarity, context.side(coverage._similarity)
+class _LinkTask(NamedTuple):
+    name: str  # of the file for its edges
+    number: int  # of the linked coverage
+    mean_weight: float
+    group: Group
+    lookups: Sequence[Lookup]  # the candidates, then any anchors
+    held: Lookup | None
+
+
+def _term(context: Context, number: int) -> tuple[Coverage, Vectors, Side]:
+    coverage = context.linked[number]
+    space, side = coverage.similarity, context.side(coverage.similarity)
     assert isinstance(space, Vectors)
     assert side is not None
     return coverage, space, side
 
 
-def index_items(
-    workspace: Workspace,
-    phase: str,
-    name: str,
-    number: int,
-    pool: Pool,
-    items: np.ndarray,
-    k: int,
-    recall: float,
-    n_searches: int,
-    region: range | None = None,
-) -> Lookup:
-    """Index pool items for coverage `number`, to be found by their rows in the input.
+class Linker:
+    """Links the items of one of a job's linked coverages, whose `weights` still hold their data."""
 
-    With `region`, it is tuned on the items of those groups: others would ask for a wider search.
-    """
-    context = workspace.context
-    _, space, side = coverage_and_side(context, number)
-    shards = [
-        partial(pool.batch(items[run]).rows_in, context.ground.store, slot_of(space.ground))
-        for run in pool.by_neighbourhood(items, SHARD_ROWS)
-    ]
-    n_queries = max(_TRIAL_QUERIES, _TRIAL_NEIGHBORS // k)
-    near = () if region is None else sum(workspace.groups_near(side, region), ())
-    sample = spread_sample(near, n_queries) if near else side.sample
-    store = side.store.only(slot := slot_of(space.others))
-    queries = partial(_trial_queries, store, sample, slot, n_queries, context.seed)
-    goal = Goal(n_queries=n_searches, k=min(k, len(items)), recall=recall, sample=queries)
-    index = StoredIndex(workspace.scratch, name, space.metric, len(shards))
-    index = build_index(workspace.runner, phase, index, shards, len(items), goal, context.seed)
-    return Lookup(index, goal.k)
+    def __init__(self, workspace: Workspace, number: int, weights: GroundSet | None) -> None:
+        self.workspace, self.number = workspace, number
+        _, self.space, self.side = _term(workspace.context, number)
+        self._weighted, self._mean_weight = weights is not None, 1.0
+        if weights is not None:
+            self._mean_weight = float(weights.read(0, weights.n_items).mean(dtype=float)) or 1.0
+
+    def index(
+        self,
+        phase: str,
+        pool: Pool,
+        name: str,
+        items: np.ndarray,
+        *,
+        k: int,
+        recall: float,
+        n_searches: int,
+        region: range | None = None,
+    ) -> Lookup:
+        """Index some of the pool's items, to be found by their rows in the input.
+
+        With `region`, it is tuned on those groups' items: others would ask for a wider search.
+        """
+        workspace, space, side = self.workspace, self.space, self.side
+        context, slot = workspace.context, slot_of(space.others)
+        shards = [
+            partial(pool.batch(items[run]).rows_in, context.ground.store, slot_of(space.ground))
+            for run in pool.by_neighbourhood(items, SHARD_ROWS)
+        ]
+        n_queries = max(_TRIAL_QUERIES, _TRIAL_NEIGHBORS // k)
+        near = () if region is None else sum(workspace.groups_near(side, region), ())
+        sample = spread_sample(near, n_queries) if near else side.sample
+        queries = partial(
+            _trial_queries, side.store.only(slot), sample, slot, n_queries, context.seed
+        )
+        goal = Goal(n_queries=n_searches, k=min(k, len(items)), recall=recall, sample=queries)
+        index = StoredIndex(workspace.scratch, name, space.metric, len(shards))
+        index = build_index(workspace.runner, phase, index, shards, len(items), goal, context.seed)
+        return Lookup(index, goal.k)
+
+    def link(
+        self,
+        phase: str,
+        name: str,
+        regions: Sequence[tuple[range | None, Sequence[Lookup]]],
+        held: Lookup | None,
+        sampling: Sampling,
+    ) -> list[StoredLink]:
+        """For each region, link the items of its groups to its lookups and to what is held."""
+        workspace, side = self.workspace, self.side
+        plain = not self._weighted and sampling.stream == SAMPLE_STREAM
+        surveyed = plain and len(regions) == 1 and sampling.rate <= side.sample_rate < 1
+        if surveyed:  # these very items have been read already
+            sampling = Sampling(rate=sampling.rate, stream=sampling.stream)
+        # Rows to read, so that a task links about half a group's worth, or a whole unsampled one.
+        limit = workspace.group_rows / min(1, 2 * sampling.rate)
+        limit = min(limit, _MOST_GROUPS_PER_TASK * workspace.group_rows)
+        tasks: list[_LinkTask] = []
+        names = []
+        for region, lookups in regions:
+            groups = [side.sample] if surveyed else workspace.groups_near(side, region)
+            first = len(tasks)
+            for run in batches(list(map(group_size, groups)), limit):
+                task = _LinkTask(
+                    name=f"{name}/{len(tasks)}",
+                    number=self.number,
+                    mean_weight=self._mean_weight,
+                    group=tuple(extent for at in run for extent in groups[at]),
+                    lookups=lookups,
+                    held=held,
+                )
+                tasks.append(task)
+            names.append([task.name for task in tasks[first:]])
+        shared = workspace.runner.share(sampling) if len(sampling.certain) else sampling
+        calls = [(workspace.shared, shared, task) for task in tasks]
+        results = workspace.runner.map(phase, _link_group, calls, name=name)
+        stands_for = sum(float(result["stands_for"][0]) for result in results)
+        exact_weights = sampling.rate >= 1 or self._weighted or not stands_for
+        scale = 1.0 if exact_weights else side.n_items / stands_for
+        return [StoredLink(names=own, scale=scale, sampled=sampling.rate < 1) for own in names]
 
 
 def _trial_queries(
@@ -104,84 +165,40 @@ def _trial_queries(
     return part.items, part.rows[slot]
 
 
-def link_regions(
-    workspace: Workspace,
-    phase: str,
-    name: str,
-    number: int,
-    regions: Sequence[tuple[Sequence[Group], Sequence[Lookup]]],
-    held: Lookup | None,
-    sampling: Sampling,
-) -> list[StoredLink]:
-    """For each region, link the items of its groups to its targets and to what is held."""
-    coverage, _, side = coverage_and_side(workspace.context, number)
-    mean_weight = workspace.mean_weights[number]
-    uniform = coverage._weights is None and sampling.stream == SAMPLE_STREAM
-    if uniform and len(regions) == 1 and sampling.rate <= side.sample_rate < 1:
-        # The survey has read these very items already.
-        sampling = sampling._replace(certain=sampling.certain[:0])
-        regions = [([side.sample], regions[0][1])]
-    shared = workspace.runner.share(sampling) if len(sampling.certain) else sampling
-    tasks: list[tuple] = []
-    spans = []
-    for groups, targets in regions:
-        first, limit = len(tasks), workspace.sizes.group_rows / min(1, 2 * sampling.rate)
-        for run in batches(
-            list(map(group_size, groups)), min(limit, 16 * workspace.sizes.group_rows)
-        ):
-            group = tuple(extent for at in run for extent in groups[at])
-            own = f"{name}/{len(tasks)}"
-            tasks.append((workspace.shared, number, own, group, targets, held, shared, mean_weight))
-        spans.append(slice(first, len(tasks)))
-    results = workspace.runner.map(phase, _link_group, tasks, name=name)
-    stands_for = sum(float(result["stands_for"][0]) for result in results)
-    exact_weights = sampling.rate >= 1 or coverage._weights is not None or not stands_for
-    scale = 1.0 if exact_weights else side.n_items / stands_for
-    return [StoredLink([t[2] for t in tasks[span]], scale, sampling.rate < 1) for span in spans]
-
-
-def _link_group(
-    context: Context,
-    number: int,
-    name: str,
-    group: Group,
-    targets: Sequence[Lookup],
-    held: Lookup | None,
-    sampling: Sampling,
-    mean_weight: float,
-) -> Arrays:
-    coverage, space, side = coverage_and_side(context, number)
+def _link_group(context: Context, sampling: Sampling, task: _LinkTask) -> Arrays:
+    coverage, space, side = _term(context, task.number)
+    lookups, held = task.lookups, task.held
 
     def chances(part: Part) -> np.ndarray:
         chance = np.full(len(part.items), sampling.rate)
-        if coverage._weights is not None:
-            chance *= part.rows[slot_of(coverage._weights)][:, 0] / mean_weight
+        if coverage.weights is not None:
+            chance *= part.rows[slot_of(coverage.weights)][:, 0] / task.mean_weight
         chance[contains(sampling.certain, part.items)] = 1
         return np.minimum(chance, 1)
 
     def drawn(part: Part) -> np.ndarray:
         return uniform(part.items, context.seed, sampling.stream) < chances(part)
 
-    store = side.store.only(*map(slot_of, coverage._represented_inputs()))
-    part = store.read(group, drawn if sampling.rate < 1 else None)
+    store = side.store.only(*map(slot_of, coverage.represented_inputs()))
+    part = store.read(task.group, drawn if sampling.rate < 1 else None)
     weights = (1 / chances(part)).astype(np.float32) if sampling.rate < 1 else None
     represented = Scope(part.items, part.rows, weights)
-    terms, queries = coverage._terms(represented), space.prepared(represented, True)
+    terms, queries = coverage.terms(represented), space.prepared(represented, True)
 
     floor, columns = terms.floor, []
     if held is not None:
         columns.append(held.search(queries).in_query_order())
         floor = np.maximum(floor, columns[0][1][:, 0])
-    for target in targets[1:]:
-        columns.append(target.search(queries).in_query_order())
+    for lookup in lookups[1:]:
+        columns.append(lookup.search(queries).in_query_order())
     # Like items come out together, which keeps the merge's memory accesses close.
-    order, labels, similarities = targets[0].search(queries, floor)
+    order, labels, similarities = lookups[0].search(queries, floor)
     columns = [(labels, similarities), *((a[order], b[order]) for a, b in columns)]
     labels, similarities = (np.hstack(arrays) for arrays in zip(*columns, strict=True))
     terms, floor = terms.at(order), floor[order]
     useful = similarities > floor[:, None]
     if held is not None:
-        fixed = slice(targets[0].k, None)  # the edges to held and anchor items always stay
+        fixed = slice(lookups[0].k, None)  # the edges to held and anchor items always stay
         useful[:, fixed] = labels[:, fixed] >= 0
     at = np.flatnonzero(useful)
     arrays = {
@@ -190,9 +207,9 @@ def _link_group(
         "similarities": similarities.ravel()[at],
         **{key: value for key, value in terms._asdict().items() if value is not None},
     }
-    if held is not None and len(targets) == 1:
+    if held is not None and len(lookups) == 1:
         arrays["hopes"] = _hopes(terms, floor, columns[0][1].min(axis=1))
-    side.store.scratch.write(name, arrays)
+    side.store.scratch.write(task.name, arrays)
     return {"stands_for": np.array([len(order) if weights is None else weights.sum(dtype=float)])}
 
 
@@ -202,7 +219,7 @@ def _hopes(terms: Terms, cover: np.ndarray, weakest: np.ndarray) -> np.ndarray:
     Only nearly, or a tight blob of candidates would pass for covered without a single pick.
     """
     reachable = weakest if terms.cap is None else np.minimum(weakest, terms.cap)
-    raised = cover + np.float32(OPTIMISM) * (reachable - cover)
+    raised = cover + np.float32(_OPTIMISM) * (reachable - cover)
     return np.where(reachable > cover, raised, terms.floor)
 
 

@@ -13,30 +13,30 @@ import numpy as np
 
 from dsubmod import core
 from dsubmod.optimize.problem import Problem
-from dsubmod.optimize.solve import run_greedy
+from dsubmod.optimize.solve import FINITE, run_greedy
 from dsubmod.runtime import Arrays, heartbeat
 from dsubmod.scale.context import Context, Samples, TaskScope
-from dsubmod.scale.linked.sizes import SCREENS_PER_TASK, Level
-from dsubmod.scale.nominator import FINITE
-from dsubmod.scale.pool import Batch, Pool
-from dsubmod.scale.workspace import Workspace
+from dsubmod.scale.linked.sizes import SCREENS_PER_TASK, LinkedSizes
+from dsubmod.scale.merge import Merger
+from dsubmod.scale.pool import Batch
+from dsubmod.scale.sizes import Level
 from dsubmod.sources import union
 
 _MOST_STEPS = 10  # at which all candidates are ranked: each takes a pass over the kernel
 
 
 def shortlist(
-    workspace: Workspace,
-    pool: Pool,
-    name: str,
+    merger: Merger,
+    sizes: LinkedSizes,
     problem: Problem,
     level: Level,
     candidates: np.ndarray,
-    fixed: np.ndarray,
     count: int,
 ) -> np.ndarray:
-    """About `count` of the candidates, ascending. The `fixed` items take part in every slice."""
-    n_items, n_slices = workspace.sizes.screen(level)
+    """About `count` of the candidates, ascending."""
+    workspace, pool, name = merger.workspace, merger.pool, merger.next_name()
+    fixed = union(problem.initial, *merger.anchors)  # they take part in every slice
+    n_items, n_slices = sizes.screen(level)
     shuffled = np.random.default_rng(problem.seed).permutation(candidates)
     slices = [union(own, fixed) for own in np.array_split(shuffled, n_slices)]
     work = [(pool.batch(items), problem.on(items)) for items in slices]
@@ -56,7 +56,7 @@ def _screen(
 
     def best(batch: Batch, problem: Problem) -> np.ndarray:
         scope = TaskScope(samples, *batch.read(context.ground.store), held=problem.initial)
-        ranks = _best_ranks(context.function._objective(scope), problem, level.n_picks)
+        ranks = _best_ranks(context.model.objective(scope), problem, level.n_picks)
         kept = np.argsort(ranks, kind="stable")[: max(count, np.count_nonzero(ranks < 0))]
         return batch.items[kept[ranks[kept] < math.inf]]
 

@@ -1,0 +1,33 @@
+"""The strategy for any other model: a random cluster is a fair picture of the whole.
+
+Random clusters `nominate` candidates, which compete again until one `merge` can take them. Samples
+stand for the represented items. `sizes` holds the numbers, and says when the job keeps to
+RandGreeDi, the two-round scheme that has a guarantee.
+"""
+
+from __future__ import annotations
+
+from dsubmod.optimize.problem import Problem
+from dsubmod.scale.funnel import Funnel
+from dsubmod.scale.job import Job
+from dsubmod.scale.merge import Merger
+from dsubmod.scale.pool import Pool
+from dsubmod.scale.sampled.merge import SampledMerger
+from dsubmod.scale.sampled.nominate import nominate_and_thin
+from dsubmod.scale.sampled.sizes import SampledSizes
+from dsubmod.scale.workspace import Workspace
+
+
+class Sampled(Funnel):
+    default_partition = "quick random"
+    true_gains = True
+    sizes: SampledSizes
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job, SampledSizes(job))
+
+    def nominate(self, workspace: Workspace, problem: Problem, n_picks: int, name: str) -> Pool:
+        return nominate_and_thin(workspace, self.sizes, problem, n_picks, name)
+
+    def merger(self, workspace: Workspace, pool: Pool, name: str) -> Merger:
+        return SampledMerger(workspace, self.sizes, pool, name)

@@ -1,6 +1,5 @@
-"""A sum over clusters: each cluster's own greedy runs on a worker, and they are merged by gain.
+"""Merges the clusters' own greedy runs by gain, on the driver.
 
-A pick changes no gain outside its cluster, so this makes exactly the picks of one global greedy.
 A cluster is asked again when its picks run out, or when a limit bars the next of them.
 """
 
@@ -17,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dsubmod import core
-from dsubmod.functions.base import Node, SetFunction
 from dsubmod.optimize.problem import Problem
 from dsubmod.optimize.solve import (
+    FINITE,
     SINGULAR,
     Outcome,
     against_best_single,
@@ -27,17 +26,31 @@ from dsubmod.optimize.solve import (
     run_greedy,
     stopping_point,
 )
-from dsubmod.runtime import Arrays, Runner, Scratch, heartbeat
-from dsubmod.scale.context import Context, Samples, TaskScope, slot_of
-from dsubmod.scale.linked.sizes import fits_one_task
-from dsubmod.scale.nominator import FINITE
+from dsubmod.runtime import Arrays, heartbeat
+from dsubmod.scale.context import Context, Samples, TaskScope
+from dsubmod.scale.job import Job
 from dsubmod.scale.workspace import Workspace
 from dsubmod.shuffle.items import members_by_label
 from dsubmod.shuffle.parts import Group
-from dsubmod.stores import GroundSet, Rows
 
-# Solves a function of one cluster approximately: (function, problem, count, name).
-Approximate = Callable[[SetFunction, Problem, int, str], Outcome]
+# Selects from a cluster too large for a task: (its items, their problem, the picks, a file prefix).
+Approximate = Callable[[np.ndarray, Problem, int, str], Outcome]
+
+# The most for one cluster's exact greedy: a float32 kernel of about 32,000 items.
+LARGEST_CLUSTER_BYTES = 4.3e9
+# A cluster is first asked for twice its share of the picks and a few more, so most are asked once.
+_SHARES_ASKED, _SPARE_PICKS = 2, 4
+
+
+def cluster_bytes(job: Job, size: int, n_picks: int) -> float:
+    """The memory for exact greedy on one cluster."""
+    return job.model.unclustered().cost(size, size, min(size, n_picks)).n_bytes
+
+
+def fits_one_task(job: Job, size: int, n_picks: int) -> bool:
+    """Whether a cluster is solved exactly. It must be if its items cannot be renumbered."""
+    room = min(LARGEST_CLUSTER_BYTES, job.task_memory - job.group_bytes)
+    return job.needs.by_index or cluster_bytes(job, size, n_picks) <= room
 
 
 @dataclass
@@ -90,11 +103,17 @@ class Request(NamedTuple):
 
 
 class ClusterMerger:
+    """`members` holds the items of each label."""
+
     def __init__(
-        self, workspace: Workspace, labels: GroundSet, approximate: Approximate, name: str
+        self,
+        workspace: Workspace,
+        job: Job,
+        members: Sequence[np.ndarray],
+        approximate: Approximate,
+        name: str,
     ) -> None:
-        self.workspace, self.approximate, self.name = workspace, approximate, name
-        members = members_by_label(labels.read(0, labels.n_items, np.int64)[:, 0])
+        self.workspace, self.job, self.approximate, self.name = workspace, job, approximate, name
         self.members = [(label, items) for label, items in enumerate(members) if len(items)]
         self._n_rounds = 0
         self._singles: dict[int, float] = {}
@@ -113,15 +132,16 @@ class ClusterMerger:
         workspace, n_picks, costs = self.workspace, problem.expected_picks(), problem.costs
         clusters = [
             Cluster(
-                items,
-                workspace.route_of_label(label),
-                fits_one_task(workspace.sizes, len(items), n_picks),
-                math.ceil(2 * n_picks * len(items) / problem.n_items) + 4,
+                members=items,
+                route=workspace.route_of_label(label),
+                exact=fits_one_task(self.job, len(items), n_picks),
+                n_asked=math.ceil(_SHARES_ASKED * n_picks * len(items) / problem.n_items)
+                + _SPARE_PICKS,
             )
             for label, items in self.members
         ]
         limits = problem.limits()
-        start = workspace.context.function._empty_value() + self._begin(clusters, problem, limits)
+        start = workspace.context.model.empty_value() + self._begin(clusters, problem, limits)
         missing, min_score = stopping_point(problem, start)
         picks: list[int] = []
         gains: list[float] = []
@@ -192,8 +212,12 @@ class ClusterMerger:
                 by_route.setdefault(cluster.route, []).append((cluster, request))
             else:
                 own = f"{name}/from-{items[0]}/"
-                picks, gains, value, _ = self.approximate(_on(workspace, items), *request[1:], own)
-                answer = Answer(picks, gains, np.zeros(len(picks)), value - gains.sum())
+                picks, gains, value, _ = self.approximate(
+                    items, request.problem, request.n_picks, own
+                )
+                answer = Answer(
+                    picks, gains, ties=np.zeros(len(picks)), held_value=value - gains.sum()
+                )
                 answers.append((cluster, request, answer))
 
         groups = {routed.route: routed.group for routed in workspace.ground_groups}
@@ -232,15 +256,15 @@ def _request(
     if costs is None:
         count = int(min(count, problem.budget))
     own = Problem(
-        len(items),
-        count if costs is None else math.inf,
-        np.flatnonzero(held[items]),
-        np.flatnonzero(~admitted[items]),
-        None if costs is None else costs[items],
+        n_items=len(items),
+        budget=count if costs is None else math.inf,
+        initial=np.flatnonzero(held[items]),
+        excluded=np.flatnonzero(~admitted[items]),
+        costs=None if costs is None else costs[items],
         seed=problem.seed,
         submodular=problem.submodular,
     )
-    return Request(int(items[0]), own, count)
+    return Request(first_item=int(items[0]), problem=own, n_picks=count)
 
 
 def _run_clusters(
@@ -249,12 +273,12 @@ def _run_clusters(
     part = context.ground.store.read(group)
     labels = np.unique(part.rows[labels_slot][:, 0], return_inverse=True)[1]
     members = {int(part.items[own[0]]): own for own in members_by_label(labels)}
-    function, samples = context.function._unclustered(), Samples(context, sys.maxsize)
+    model, samples = context.model.unclustered(), Samples(context, sys.maxsize)
 
     def answer(first_item: int, problem: Problem, count: int) -> Answer:
         heartbeat()
         scope = TaskScope(samples, *part.at(members[first_item]), closed=True)
-        objective = function._objective(scope)
+        objective = model.objective(scope)
         objective.start_from(problem.initial)
         facts, free = [objective.value], np.flatnonzero(problem.allowed())
         if problem.costs is not None and len(free):
@@ -273,36 +297,3 @@ def _run_clusters(
         "ends": np.cumsum([len(a.picks) for a in answers]),
         "facts": np.array([a[3:] for a in answers], np.float64),
     }
-
-
-class Subset(GroundSet):
-    """Some rows of a ground set."""
-
-    def __init__(self, source: GroundSet, items: np.ndarray) -> None:
-        super().__init__(source.name, (len(items), source.n_features), np.float32)
-        self.source, self.items, self.sparse, self.url = source, items, source.sparse, source.url
-        self.block_rows = min(len(items), 8 * self.block_rows)
-
-    @property
-    def nbytes(self) -> int:
-        return self.source.nbytes * self.n_items // self.source.n_items
-
-    def _read(self, start: int, stop: int) -> Rows:
-        return self.source.take(self.items[start:stop])
-
-    def staged(self, runner: Runner, scratch: Scratch) -> GroundSet:
-        return self
-
-
-def _on(workspace: Workspace, items: np.ndarray) -> SetFunction:
-    """The function on one cluster, as a function of its own."""
-    function = workspace.context.function._unclustered()
-    assert isinstance(function, Node)
-
-    def restore(source: GroundSet) -> GroundSet:
-        slot = slot_of(source)
-        if slot in workspace.sources:
-            return Subset(workspace.sources[slot], items)
-        return workspace.other_sources.get(slot, source)
-
-    return function._with_inputs(restore, {})

@@ -1,0 +1,112 @@
+"""What the linked and sampled strategies share: items narrow to candidates, and those to picks."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from functools import partial
+
+import numpy as np
+
+from dsubmod.optimize.problem import Problem
+from dsubmod.optimize.solve import Outcome, with_shares
+from dsubmod.optimize.values import as_input
+from dsubmod.runtime import Runner, Scratch
+from dsubmod.scale import doubts
+from dsubmod.scale.forecast import Forecast
+from dsubmod.scale.job import Job
+from dsubmod.scale.merge import Merger
+from dsubmod.scale.nominator import options_input
+from dsubmod.scale.pool import Pool
+from dsubmod.scale.sizes import CANDIDATES_PER_PICK, Sizes
+from dsubmod.scale.target import reach_target
+from dsubmod.scale.workspace import Workspace, lay_out
+
+_LARGEST_CLUSTER = 2  # times the typical one
+_FORECAST_SAMPLE_ROWS = 2048  # of represented items, in the forecast for one cluster
+_NOMINEE_COPIES = 3  # of a nominee's row to allow for in scratch: later rounds and indexes copy it
+_BAD_GUESS = 2  # times the expected picks; so many leave too few candidates to spend a budget well
+
+
+class Funnel(ABC):
+    """A `Strategy` that partitions, nominates, merges and measures."""
+
+    default_partition: str  # what "auto" stands for
+    true_gains: bool  # whether a merge sees all that a pick gains
+
+    def __init__(self, job: Job, sizes: Sizes) -> None:
+        self.job, self.sizes = job, sizes
+        self._partition = self.default_partition if job.partition_is("auto") else job.partition
+        self._pool: Pool | None = None  # the latest candidates, among which are the result's picks
+
+    @abstractmethod
+    def nominate(self, workspace: Workspace, problem: Problem, n_picks: int, name: str) -> Pool:
+        """Candidates for `n_picks` picks, with every item that the problem cannot do without."""
+
+    @abstractmethod
+    def merger(self, workspace: Workspace, pool: Pool, name: str) -> Merger:
+        """What picks among a pool's candidates, and measures sets of them."""
+
+    def forecast(self) -> Forecast:
+        job, sizes, n_picks = self.job, self.sizes, self.job.problem.expected_picks()
+        rows = sizes.cluster_rows(n_picks)
+        largest = min(job.n_items, _LARGEST_CLUSTER * rows)
+        n_own = min(n_picks, largest // CANDIDATES_PER_PICK)
+        cost = job.model.cost(largest, min(largest, _FORECAST_SAMPLE_ROWS), n_own)
+        n_nominees = sizes.expected_nominees(n_picks)
+        levels = sizes.levels(n_picks, n_nominees)
+        merges = [("merge", level.describe(job.n_items)) for level in levels]
+        nominee_bytes = _NOMINEE_COPIES * n_nominees * job.row_bytes
+        return Forecast(
+            partition=self._partition if isinstance(self._partition, str) else "by label",
+            n_clusters=math.ceil(job.n_items / rows),
+            cluster_bytes=int(cost.n_bytes),
+            steps=[("nominate", f"about {n_nominees:,} candidates"), *merges],
+            n_tasks=sum(map(sizes.level_tasks, levels)),
+            merge_bytes=max(level.n_bytes for level in levels),
+            scratch_bytes=nominee_bytes + sum(map(sizes.level_scratch, levels)),
+        )
+
+    def run(self, runner: Runner, scratch: Scratch) -> tuple[Outcome, bool]:
+        workspace, problem = self.lay_out(runner, scratch), self.job.problem
+        names = (f"run-{number}" for number in itertools.count())
+        outcome = with_shares(problem, lambda fixed: self._solve(workspace, fixed, next(names)))
+        assert self._pool is not None
+        merger = partial(self.merger, workspace)
+        return outcome, doubts.loses_to_random(workspace, self.job, outcome, self._pool, merger)
+
+    def lay_out(self, runner: Runner, scratch: Scratch, prefix: str = "") -> Workspace:
+        job, partition = self.job, self._partition
+        return lay_out(
+            runner,
+            scratch,
+            job,
+            labels=None if isinstance(partition, str) else as_input("partition", partition),
+            by_kmeans=isinstance(partition, str) and partition == "kmeans",
+            options=options_input(job.problem, forced=not job.needs.inputs),
+            prefix=prefix,
+        )
+
+    def pick(self, workspace: Workspace, problem: Problem, n_picks: int, name: str) -> Outcome:
+        """Nominate, merge and measure once."""
+        merger = self._start(workspace, problem, n_picks, name)
+        outcome = Outcome(np.empty(0, np.int64), np.empty(0), np.nan, exact=False)
+        if n_picks:
+            outcome = merger.pick(problem, n_picks)
+        return merger.measured(problem, outcome)
+
+    def _start(self, workspace: Workspace, problem: Problem, n_picks: int, name: str) -> Merger:
+        self._pool = self.nominate(workspace, problem, n_picks, name)
+        return self.merger(workspace, self._pool, name)
+
+    def _solve(self, workspace: Workspace, problem: Problem, name: str) -> Outcome:
+        if problem.target is not None:
+            start = partial(self._start, workspace, problem)
+            return reach_target(start, problem, name, true_gains=self.true_gains)
+        n_picks = problem.expected_picks()
+        outcome = self.pick(workspace, problem, n_picks, name)
+        while len(outcome.picks) > _BAD_GUESS * n_picks:  # with costs, that was a guess
+            n_picks = min(_BAD_GUESS * len(outcome.picks), problem.most_picks())
+            outcome = self.pick(workspace, problem, n_picks, f"{name}/for-{n_picks}")
+        return outcome
