@@ -142,7 +142,7 @@ def _warn_if_rounded(ground: GroundSet, sample: np.ndarray) -> None:
     error = np.median(np.linalg.norm(errors, axis=1))
     if not error or len(sample) < 16:
         return
-    given -= given[0]
+    given = given - given[0]  # not in place: these may be the user's own rows
     squares = np.vecdot(given, given)
     probes = slice(None, None, max(1, len(given) // 32))
     table = squares[probes, None] + squares - 2 * given[probes] @ given.T

@@ -105,3 +105,12 @@ def test_times_that_float32_would_blur_are_questioned():
         ds.select(ds.FacilityLocation(rows, metric="euclidean"), 5)
     rows[:, 2] -= 1.7e9
     assert len(ds.select(ds.FacilityLocation(rows, metric="euclidean"), 5).indices) == 5
+
+
+@pytest.mark.parametrize("writable", [True, False])
+def test_fitting_a_metric_leaves_float64_rows_alone(writable):
+    rows = np.random.default_rng(0).random((40, 3))
+    before = rows.copy()
+    rows.flags.writeable = writable
+    ds.FacilityLocation(rows, metric="euclidean").maximize(2)
+    np.testing.assert_array_equal(rows, before)
