@@ -9,9 +9,8 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
-
-import dsubmod
 
 if TYPE_CHECKING:
     from dsubmod.functions.base import SetFunction
@@ -27,6 +26,7 @@ class Parameter(NamedTuple):
 class Family(NamedTuple):
     """A public class, and the parameters that it takes and cannot do without."""
 
+    module: str  # in `functions`
     class_name: str
     takes: tuple[str, ...]
     needs_one_of: tuple[str, ...] = ()
@@ -69,26 +69,34 @@ _ANY_FUNCTION = ("clusters", "n_clusters", "quality", "quality_weight")
 
 FUNCTIONS = {
     "facility-location": Family(
-        "FacilityLocation", (*_SIMILARITY, "represented", "weights", *_QUERY, "eta", *_PRIVATE)
+        "facility_location",
+        "FacilityLocation",
+        (*_SIMILARITY, "represented", "weights", *_QUERY, "eta", *_PRIVATE),
     ),
     "facility-location-query": Family(
-        "FacilityLocationQuery", ("metric", "gamma", *_QUERY, "eta"), _QUERY
+        "query", "FacilityLocationQuery", ("metric", "gamma", *_QUERY, "eta"), _QUERY
     ),
-    "graph-cut": Family("GraphCut", (*_SIMILARITY, "lam", "represented", *_QUERY, *_PRIVATE)),
+    "graph-cut": Family(
+        "graph_cut", "GraphCut", (*_SIMILARITY, "lam", "represented", *_QUERY, *_PRIVATE)
+    ),
     "log-determinant": Family(
-        "LogDeterminant", (*_SIMILARITY, "ridge", *_QUERY, "eta", *_PRIVATE, *_AMONG_SETS)
+        "log_determinant",
+        "LogDeterminant",
+        (*_SIMILARITY, "ridge", *_QUERY, "eta", *_PRIVATE, *_AMONG_SETS),
     ),
     "concave-over-modular": Family(
-        "ConcaveOverModular", ("metric", "gamma", *_QUERY, "concave", "eta"), _QUERY
+        "query", "ConcaveOverModular", ("metric", "gamma", *_QUERY, "concave", "eta"), _QUERY
     ),
-    "set-cover": Family("SetCover", _CONCEPTS),
-    "probabilistic-set-cover": Family("ProbabilisticSetCover", _CONCEPTS),
-    "feature-based": Family("FeatureBased", ("concave", "weights")),
-    "disparity-sum": Family("DisparitySum", _DISTANCE),
-    "disparity-min": Family("DisparityMin", _DISTANCE),
-    "disparity-min-sum": Family("DisparityMinSum", _DISTANCE),
-    "saturated-coverage": Family("SaturatedCoverage", (*_SIMILARITY, "alpha")),
-    "modular": Family("Modular", ("scores",), ("scores",)),
+    "set-cover": Family("features", "SetCover", _CONCEPTS),
+    "probabilistic-set-cover": Family("features", "ProbabilisticSetCover", _CONCEPTS),
+    "feature-based": Family("features", "FeatureBased", ("concave", "weights")),
+    "disparity-sum": Family("disparity", "DisparitySum", _DISTANCE),
+    "disparity-min": Family("disparity", "DisparityMin", _DISTANCE),
+    "disparity-min-sum": Family("disparity", "DisparityMinSum", _DISTANCE),
+    "saturated-coverage": Family(
+        "saturated_coverage", "SaturatedCoverage", (*_SIMILARITY, "alpha")
+    ),
+    "modular": Family("modular", "Modular", ("scores",), ("scores",)),
 }
 
 
@@ -123,6 +131,8 @@ def build_function(name: str, data: Any, **parameters: Any) -> SetFunction:
 
     `clusters` or `n_clusters` wraps it in ``Clustered``; `quality` then adds a ``Modular`` term.
     """
+    from dsubmod.functions.clustered import Clustered
+    from dsubmod.functions.modular import Modular
     from dsubmod.sources import open_ground_set
 
     family = check_function(name, parameters)
@@ -135,15 +145,16 @@ def build_function(name: str, data: Any, **parameters: Any) -> SetFunction:
             given[key] = _read_concepts(value, key)
     clusters, n_clusters, quality, weight = (given.pop(key, None) for key in _ANY_FUNCTION)
 
-    function: dsubmod.SetFunction
+    function: SetFunction
     if "scores" in given:
-        function = dsubmod.Modular(given["scores"], data=ground)
+        function = Modular(given["scores"], data=ground)
     else:
-        function = getattr(dsubmod, family.class_name)(ground, **given)
+        module = import_module(f"dsubmod.functions.{family.module}")
+        function = getattr(module, family.class_name)(ground, **given)
     if clusters is not None or n_clusters is not None:
-        function = dsubmod.Clustered(function, labels=clusters, n_clusters=n_clusters)
+        function = Clustered(function, labels=clusters, n_clusters=n_clusters)
     if quality is not None:
-        scores = dsubmod.Modular(quality, data=ground)
+        scores = Modular(quality, data=ground)
         function = function + (scores if weight is None else weight * scores)
     return function
 

@@ -1,11 +1,13 @@
-"""Fixtures that all tests share: one Dask cluster and one S3 server, both on loopback."""
+"""Fixtures that all tests share, among them one Dask cluster and one S3 server, on loopback."""
 
 import logging
 import os
 
+import numpy as np
 import pytest
 
 from dsubmod.runtime import local_client
+from dsubmod.stores import chunks
 
 _running_clients = []
 
@@ -54,3 +56,20 @@ def s3_url():
     s3fs.S3FileSystem(skip_instance_cache=True).mkdir("dsubmod-test")
     yield "s3://dsubmod-test"
     server.stop()
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """Chunks of 512 bytes, so that a few rows span several."""
+    monkeypatch.setattr(chunks, "CHUNK_BYTES", 512)
+
+
+@pytest.fixture
+def rows():
+    return np.random.default_rng(0).normal(size=(100, 6)).astype(np.float32)
+
+
+@pytest.fixture
+def contents():
+    """Every file under a folder with its bytes, to show that nothing changed."""
+    return lambda folder: {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}

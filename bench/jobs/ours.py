@@ -90,16 +90,16 @@ def given_kernel(record: Record, data: str, budget: int) -> None:
 
 def count_products(record: Record, data: str, budget: int) -> None:
     """Count the multiplications and additions of the similarity products in a selection."""
-    from dsubmod.core import PANEL, _graph, _products
+    from dsubmod.core import PANEL, graph, products
 
     multiply_adds: list[int] = []  # appended to from several threads
-    fill_kernel = _products.fill_kernel
+    fill_kernel = products.fill_kernel
 
     def counting_fill(rows: np.ndarray, columns: np.ndarray, *others: Any) -> None:
         multiply_adds.append(rows.size * len(columns))
         fill_kernel(rows, columns, *others)
 
-    class CountingTopK(_products.TopK):
+    class CountingTopK(products.TopK):
         def __init__(self, queries: np.ndarray, *others: Any) -> None:
             super().__init__(queries, *others)
             self.per_panel = PANEL * queries.shape[1]
@@ -116,14 +116,14 @@ def count_products(record: Record, data: str, budget: int) -> None:
             multiply_adds.append(int(n_panels) * self.per_panel)
             super().scan_cells(panels, *others)
 
-    class CountingWalk(_graph.Walk):
+    class CountingWalk(graph.Walk):
         def search(self, queries: np.ndarray, *others: Any) -> None:
             before = self.n_products
             super().search(queries, *others)
             multiply_adds.append((self.n_products - before) * queries.shape[1])
 
-    _products.fill_kernel, _products.TopK = counting_fill, CountingTopK
-    _graph.Walk = CountingWalk
+    products.fill_kernel, products.TopK = counting_fill, CountingTopK
+    graph.Walk = CountingWalk
     with record.timed():
         dsubmod.select(data, budget)
     record.facts["gflop"] = 2 * sum(multiply_adds) / 1e9

@@ -6,6 +6,8 @@ in `crew.pxi`. `_products` multiplies blocks of rows, into a dense kernel or str
 lists. The innermost loops are in `simd_loops.h`.
 """
 
+from dsubmod.core import _graph as graph
+from dsubmod.core import _products as products
 from dsubmod.core._facility import DenseFacility, SparseFacility
 from dsubmod.core._features import ConcaveSum, ProbableCover
 from dsubmod.core._greedy import Greedy, Limits
@@ -54,4 +56,6 @@ __all__ = [
     "SparseFacility",
     "SparsePairs",
     "WeightedSum",
+    "graph",
+    "products",
 ]

@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dsubmod.core import PANEL, _products
+from dsubmod.core import PANEL
+from dsubmod.core import products as _products
 from dsubmod.kernels.metric import Metric, squared_norms
 from dsubmod.runtime import available_memory, format_bytes, heartbeat, in_threads
 from dsubmod.stores import Rows

@@ -15,7 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.core import _graph, _products
+from dsubmod.core import graph as _graph
+from dsubmod.core import products as _products
 from dsubmod.kernels.stored_index import StoredIndex
 from dsubmod.runtime import Arrays, heartbeat
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsubmod.core import _products
+from dsubmod.core import products as _products
 from dsubmod.kernels import graph, kmeans
 from dsubmod.kernels.metric import Metric, squared_norms
 from dsubmod.kernels.search import Index, make_shard

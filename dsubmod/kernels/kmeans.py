@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from dsubmod.core import _products
+from dsubmod.core import products as _products
 from dsubmod.kernels.dense import dense_kernel
 from dsubmod.kernels.metric import Metric, unit_rows
 from dsubmod.kernels.search import nearest

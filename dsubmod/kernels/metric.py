@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dsubmod import core
-from dsubmod.core import _products
+from dsubmod.core import products as _products
 from dsubmod.kernels.checks import check_choice, check_number
 from dsubmod.stores import GroundSet, Rows
 

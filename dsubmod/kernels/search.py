@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsubmod.core import PANEL, _graph, _products
+from dsubmod.core import PANEL
+from dsubmod.core import graph as _graph
+from dsubmod.core import products as _products
 from dsubmod.kernels.dense import pack, padded
 from dsubmod.kernels.metric import Metric, squared_norms
 from dsubmod.runtime import Arrays, heartbeat

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from dsubmod import __version__
 from dsubmod.optimize.model import model_of
 from dsubmod.report.baseline import format_values
+from dsubmod.report.evidence import Evidence
 from dsubmod.report.plots import as_data_url
-
-if TYPE_CHECKING:
-    from dsubmod.report.report import Report
 
 _LONGEST_CELL = 300
 
@@ -33,7 +31,7 @@ class _Section(NamedTuple):
     wide: bool = False
 
 
-def render(report: Report) -> str:
+def render(report: Evidence) -> str:
     environment = Environment(
         loader=PackageLoader("dsubmod.report", ""),
         autoescape=True,
@@ -58,7 +56,7 @@ def render(report: Report) -> str:
     )
 
 
-def _headline(report: Report, has_vectors: bool) -> Iterator[tuple[str, str, str]]:
+def _headline(report: Evidence, has_vectors: bool) -> Iterator[tuple[str, str, str]]:
     value, random_value = format_values(*report._value_curve[1][-1])
     yield "Value", value, f"random subset: {random_value}"
     if has_vectors:
@@ -74,7 +72,7 @@ def _headline(report: Report, has_vectors: bool) -> Iterator[tuple[str, str, str
         yield "Time", f"{sum(timings.values()):,.2f} s", f"longest phase: {slowest}"
 
 
-def _value(report: Report) -> _Section:
+def _value(report: Evidence) -> _Section:
     match = "size" if report._baseline.costs is None else "cost"
     remark = f"The first picks against a random subset of that {match}. Higher is better."
     if n_held := len(report._baseline.initial):
@@ -88,13 +86,13 @@ def _value(report: Report) -> _Section:
     return _Section("value", title, remark, image, _Table(columns, rows, columns))
 
 
-def _coverage(report: Report) -> _Section:
+def _coverage(report: Evidence) -> _Section:
     measured = _which(len(report._coverage.items), report)
     remark = f"How near a pick is, for {measured}. Further left is better."
     return _Section("coverage", "Coverage", remark, as_data_url(report.plot_coverage()))
 
 
-def _map(report: Report) -> _Section:
+def _map(report: Evidence) -> _Section:
     found = report._projection
     n_shown = len(found.pick_points)
     picks = "The picks" if n_shown == len(report._selection) else f"The first {n_shown:,} picks"
@@ -105,7 +103,7 @@ def _map(report: Report) -> _Section:
     return _Section("map", "Map", remark, as_data_url(report.plot_map()), wide=True)
 
 
-def _labels(report: Report) -> _Section:
+def _labels(report: Evidence) -> _Section:
     names, n_items, n_picks, *_ = report._label_shares
     rows = [
         (_cell(name), f"{before:,}", f"{after:,}")
@@ -116,7 +114,7 @@ def _labels(report: Report) -> _Section:
     return _Section("labels", "Labels", remark, as_data_url(report.plot_labels()), table)
 
 
-def _worst_covered(report: Report) -> _Section:
+def _worst_covered(report: Evidence) -> _Section:
     worst = report.worst_covered()
     columns = [name.replace("nearest_id", "nearest pick") for name in worst[0]]
     rows = [
@@ -129,14 +127,14 @@ def _worst_covered(report: Report) -> _Section:
     return _Section("worst", "Worst-covered items", remark, table=table)
 
 
-def _timings(report: Report) -> _Section:
+def _timings(report: Evidence) -> _Section:
     if not report._selection.timings:
         return _Section("timings", "Time by phase", "None recorded: only Parquet keeps them.")
     remark = "Wall-clock time of the selection."
     return _Section("timings", "Time by phase", remark, as_data_url(report.plot_timings()))
 
 
-def _settings(report: Report) -> _Section:
+def _settings(report: Evidence) -> _Section:
     settings = {name: v for name, v in report._selection.settings.items() if v is not None}
     remark = "As recorded with the picks." if settings else "Only Parquet keeps the rest."
     if (ground := report._ground) is not None:
@@ -145,7 +143,7 @@ def _settings(report: Report) -> _Section:
     return _Section("settings", "Settings", remark, table=_Table(("setting", "value"), rows))
 
 
-def _which(n_sampled: int, report: Report) -> str:
+def _which(n_sampled: int, report: Evidence) -> str:
     return "all items" if n_sampled == report._function.n_items else f"{n_sampled:,} sampled items"
 
 

@@ -2,34 +2,15 @@
 
 from __future__ import annotations
 
-import os
-import warnings
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-from dsubmod.functions.base import SetFunction
-from dsubmod.functions.facility_location import FacilityLocation
-from dsubmod.kernels.metric import Metric
-from dsubmod.optimize.model import model_of
-from dsubmod.optimize.selection import Selection, load_selection
-from dsubmod.optimize.values import numbers
-from dsubmod.report import findings, plots
-from dsubmod.report.baseline import Baseline
+from dsubmod.optimize.selection import Selection
+from dsubmod.report import plots
+from dsubmod.report.evidence import Evidence
 from dsubmod.runtime import locations, storage
-from dsubmod.sources import resolve_items
-from dsubmod.stores import GroundSet
-from dsubmod.stores.ground import as_text
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-_N_CURVE_POINTS = 10
 
 
-class Report:
+class Report(Evidence):
     """Plots and an HTML page that show how good a selection is.
 
     Each measurement is made on first use, on a sample if the data is large. The ``plot_``
@@ -50,131 +31,12 @@ class Report:
         Where the function's values are estimated, as for `select`.
     """
 
-    def __init__(
-        self,
-        selection: Selection | locations.PathLike,
-        data: Any = None,
-        *,
-        labels: Any = None,
-        costs: Any = None,
-        initial: Any = None,
-        exclude: Any = None,
-        client: Any = None,
-        scratch: locations.PathLike | None = None,
-    ) -> None:
-        if isinstance(selection, str | os.PathLike):
-            selection = load_selection(selection)
-        if not isinstance(selection, Selection):
-            raise TypeError(f"selection must be a Selection or a path, not {type(selection)}")
-        self._selection = selection
-        self._function = _function_of(selection, data)
-        self._ground = ground = model_of(self._function).ground
-        n_items = self._function.n_items
-        if data is not None:
-            _check_same_items(selection, ground, n_items)
-        _warn_of_other_rules(
-            selection.settings, self._function, costs=costs, initial=initial, exclude=exclude
-        )
-        self._labels = findings.read_labels(labels, ground, n_items)
-        self._seed = selection.settings.get("seed", 0)
-        self._where = {"client": client, "scratch": scratch}
-        self._baseline = Baseline(
-            selection.indices,
-            n_items,
-            seed=self._seed,
-            costs=None if costs is None else numbers("costs", costs, ground, n_items, "positive"),
-            initial=resolve_items(initial, ground, n_items, "initial"),
-            exclude=resolve_items(exclude, ground, n_items, "exclude"),
-        )
-
-    def plot_value(self, ax: Axes | None = None) -> Figure:
-        """Plot the value of the first picks against that of a random subset."""
-        return plots.draw_value(*self._value_curve, ax)
-
-    def plot_coverage(self, ax: Axes | None = None) -> Figure:
-        """Plot the share of items within each distance of a pick, and of a random subset."""
-        found = self._coverage
-        return plots.draw_coverage(found.distances, found.random_distances, self._metric.name, ax)
-
-    def plot_map(self, ax: Axes | None = None) -> Figure:
-        """Plot the first picks over the items, on the first two principal components."""
-        found, labelled = self._projection, []
-        if self._labels is not None:
-            names = np.array(findings.label_names(self._labels[found.items]), object)
-            commonest = self._label_shares.names[: plots.N_LABEL_COLOURS]
-            labelled = [(name, names == name) for name in commonest]
-        return plots.draw_map(found.item_points, found.pick_points, labelled, ax)
-
-    def plot_labels(self, ax: Axes | None = None) -> Figure:
-        """Plot each label's share of all items and of the picks."""
-        names, n_items, n_picks, *_ = self._label_shares
-        return plots.draw_labels(names, n_items / n_items.sum(), n_picks / (n_picks.sum() or 1), ax)
-
-    def plot_timings(self, ax: Axes | None = None) -> Figure:
-        """Plot the time that each phase of the selection took."""
-        if not self._selection.timings:
-            raise ValueError("this selection has no timings; of the files, only Parquet keeps them")
-        return plots.draw_timings(self._selection.timings, ax)
-
-    def worst_covered(self, count: int = 10) -> list[dict[str, Any]]:
-        """Return the sampled items that lie farthest from any pick, the farthest first.
-
-        Each is a dict of ``index``, ``id``, ``label`` (if there are labels), ``distance`` and
-        ``nearest_id``.
-        """
-        found, ground = self._coverage, self._vectors
-        worst = np.lexsort((found.items, -found.distances))[:count]
-        items = found.items[worst]
-        columns = {"index": items, "id": ground.ids(items)}
-        if self._labels is not None:
-            columns["label"] = self._labels[items]
-        columns["distance"] = found.distances[worst]
-        columns["nearest_id"] = ground.ids(found.nearest[worst])
-        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-        return [dict(zip(columns, row, strict=True)) for row in rows]
-
     def save(self, path: locations.PathLike, *, overwrite: bool = False) -> None:
         """Write everything as one HTML page, which has no script and loads nothing else."""
         from dsubmod.report.page import render
 
         url = check_report_path(path, overwrite)
         storage.write_bytes(url, render(self).encode(errors="replace"), durable=True)
-
-    @cached_property
-    def _value_curve(self) -> tuple[list[int], np.ndarray]:
-        n_picks, sizes = len(self._selection), [0]
-        if n_picks:
-            # The first few picks gain so much that they would flatten the rest of the curve.
-            spaced = np.geomspace(max(1, n_picks / 100), n_picks, _N_CURVE_POINTS)
-            sizes = sorted({round(size) for size in spaced})
-        return sizes, self._baseline.values(self._function, sizes, **self._where)
-
-    @cached_property
-    def _coverage(self) -> findings.NearestPicks:
-        picks, random = self._baseline.subsets(len(self._selection))
-        if not len(picks):
-            raise ValueError("the selection is empty, so no item has a nearest pick")
-        return findings.measure_coverage(self._vectors, self._metric, picks, random, self._seed)
-
-    @cached_property
-    def _projection(self) -> findings.Projection:
-        return findings.project(self._vectors, self._metric, self._selection.indices, self._seed)
-
-    @cached_property
-    def _label_shares(self) -> findings.LabelShares:
-        if self._labels is None:
-            raise ValueError("this report has no labels; pass labels= to Report")
-        return findings.count_labels(self._labels, self._selection.indices)
-
-    @cached_property
-    def _metric(self) -> Metric:
-        return Metric.fit(_distance_of(self._function), None, self._vectors)
-
-    @property
-    def _vectors(self) -> GroundSet:
-        if self._ground is None:
-            raise ValueError("this needs the items' vectors; build the function with its data")
-        return self._ground
 
 
 def write_report(
@@ -197,47 +59,3 @@ def check_report_path(path: locations.PathLike, overwrite: bool = False) -> str:
     storage.check_writable(url, overwrite)
     plots.require_matplotlib()
     return url
-
-
-def _function_of(selection: Selection, data: Any) -> SetFunction:
-    if isinstance(data, SetFunction):
-        return data
-    if data is not None:
-        return FacilityLocation(data, metric=selection.settings.get("metric") or "cosine")
-    if selection.function is None:
-        raise ValueError("a saved selection holds no data; pass data=, what the picks came from")
-    return selection.function
-
-
-def _distance_of(function: SetFunction) -> str:
-    lead = model_of(function).lead
-    return "euclidean" if lead and lead.vectors and lead.vectors.name == "euclidean" else "cosine"
-
-
-def _warn_of_other_rules(settings: dict[str, Any], function: SetFunction, **given: Any) -> None:
-    """A selection records that it had costs or held items, but not which."""
-    recorded = {"costs": "costs", "initial": "n_initial", "exclude": "n_excluded"}
-    others = [name for name, key in recorded.items() if settings.get(key) and given[name] is None]
-    name = model_of(function).name
-    if settings.get("function", name) != name:
-        others.insert(0, settings["function"])
-    if others:
-        warnings.warn(
-            f"the picks were made with {' and '.join(others)}, but the report is not; "
-            "give it the same for a fair comparison",
-            stacklevel=3,
-        )
-
-
-def _check_same_items(selection: Selection, ground: Any, n_items: int) -> None:
-    """Refuse picks that came from other data, as far as their indices and ids can tell."""
-    spelling = ("select's own output", "a file with the columns index and id")
-    resolve_items(selection.indices, ground, n_items, "picks", spelling)
-    if ground is None or not ground.has_ids or np.array_equal(selection.ids, selection.indices):
-        return
-    expected, found = as_text(selection.ids), as_text(ground.ids(selection.indices))
-    for position in np.flatnonzero(expected != found)[:1]:
-        raise ValueError(
-            f"picks: row {selection.indices[position]} had the id {expected[position]!r} and now "
-            f"has {found[position]!r}; give the data that the picks came from"
-        )

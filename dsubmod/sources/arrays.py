@@ -58,15 +58,15 @@ class MemoryGround(GroundSet):
         parts = (rows.shape, rows.indptr, rows.indices, rows.data) if self.sparse else (rows,)
         return digest(*parts, self.column_names, *self._columns.values())
 
-    def _read(self, start: int, stop: int) -> Rows:
+    def read_raw(self, start: int, stop: int) -> Rows:
         if self.sparse and stop - start == self.n_items:
             return self._rows
         return self._rows[start:stop]
 
-    def _take(self, indices: np.ndarray) -> Rows:
+    def take_raw(self, indices: np.ndarray) -> Rows:
         return self._rows[indices]
 
-    def _values(self, column: str | None, indices: np.ndarray | None) -> np.ndarray:
+    def values_raw(self, column: str | None, indices: np.ndarray | None) -> np.ndarray:
         return self._columns[column] if indices is None else self._columns[column][indices]
 
 
@@ -133,7 +133,7 @@ class NpyGround(GroundSet):
         content = storage.read_bytes(self.url, start, stop) if count else b""
         return np.frombuffer(content, self._dtype)
 
-    def _read(self, start: int, stop: int) -> Rows:
+    def read_raw(self, start: int, stop: int) -> Rows:
         if not locations.is_remote(self.url):
             return self._mapped()[start:stop]
         width, count = self.n_features, stop - start

@@ -107,22 +107,22 @@ class ConvertedGround(GroundSet):
             raise
         return StoredGround(url, find_manifest(url) or {}, self.name)
 
-    def _stage(self, runner: Any, scratch: Any) -> GroundSet:
+    def copy_for_workers(self, runner: Any, scratch: Any) -> GroundSet:
         store = self._converted()
         try:
             runner.check_workers([store.url])
         except ValueError:  # they are on other machines
-            return super()._stage(runner, scratch)
+            return super().copy_for_workers(runner, scratch)
         return store
 
-    def _read(self, start: int, stop: int) -> Rows:
-        return self._converted()._read(start, stop)
+    def read_raw(self, start: int, stop: int) -> Rows:
+        return self._converted().read_raw(start, stop)
 
-    def _take(self, indices: np.ndarray) -> Rows:
-        return self._converted()._take(indices)
+    def take_raw(self, indices: np.ndarray) -> Rows:
+        return self._converted().take_raw(indices)
 
-    def _values(self, column: str | None, indices: np.ndarray | None) -> np.ndarray:
-        return self._converted()._values(column, indices)
+    def values_raw(self, column: str | None, indices: np.ndarray | None) -> np.ndarray:
+        return self._converted().values_raw(column, indices)
 
 
 def _remove(folder: str, lock: locks.FolderLock, owner: int) -> None:

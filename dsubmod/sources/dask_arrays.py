@@ -43,13 +43,13 @@ class DaskGround(GroundSet):
         hashes = self._array.map_blocks(_digest_block, chunks=grid, meta=meta)
         return digest(self._compute(hashes))
 
-    def _stage(self, runner: Any, scratch: Any) -> GroundSet:
+    def copy_for_workers(self, runner: Any, scratch: Any) -> GroundSet:
         """Have the workers compute the array into scratch."""
         import dask
 
         holder = self._holder() or runner.client
         if holder.scheduler.address != runner.client.scheduler.address:
-            return super()._stage(runner, scratch)
+            return super().copy_for_workers(runner, scratch)
         staged = StagedGround(self, scratch, self.block_rows, self.recipe)
         blocks = self._array.rechunk((self.block_rows, -1)).to_delayed().ravel()
         write = dask.delayed(write_block, pure=False)
@@ -57,10 +57,10 @@ class DaskGround(GroundSet):
         dask.compute(*writes, scheduler=runner.client)
         return staged
 
-    def _read(self, start: int, stop: int) -> Rows:
+    def read_raw(self, start: int, stop: int) -> Rows:
         return dense_block(self._compute(self._array[start:stop]))
 
-    def _take(self, indices: np.ndarray) -> Rows:
+    def take_raw(self, indices: np.ndarray) -> Rows:
         wanted, positions = np.unique(indices, return_inverse=True)
         return dense_block(self._compute(self._array[wanted]))[positions]
 

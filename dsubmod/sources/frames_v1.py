@@ -37,7 +37,7 @@ def as_first_read(frame: Any, ground: FrameGround) -> GroundSet:
         ids = ground.ids(np.arange(ground.n_items))
         columns.pop(ground.layout.id_column or "", None)
     kept = {name: values for name, values in columns.items() if not _holds_vectors(values)}
-    rows = ground._read(0, ground.n_items).astype(dtype, copy=False)
+    rows = ground.read_raw(0, ground.n_items).astype(dtype, copy=False)
     return MemoryGround(rows, ground.name, ids, kept)
 
 

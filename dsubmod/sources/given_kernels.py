@@ -33,7 +33,7 @@ def open_kernel(kernel: Any, name: str = "kernel") -> Any:
         sparse = load_sparse_npz(url, name) if locations.extension(url) == ".npz" else None
         kernel = open_ground_set(url, name) if sparse is None else sparse
     if isinstance(kernel, GroundSet):
-        kernel = kernel._read(0, kernel.n_items)
+        kernel = kernel.read_raw(0, kernel.n_items)
     if is_sparse(kernel):
         if kernel.format == "coo":  # converting it would sum repeated entries
             checked_csr(kernel, name)

@@ -129,7 +129,7 @@ class ZarrGround(GroundSet):
 
     def fingerprint(self) -> str:
         if self.url is None:
-            return digest(*(digest(self._read(*span)) for span in self.spans()))
+            return digest(*(digest(self.read_raw(*span)) for span in self.spans()))
         stamps = list(map(stamp, sorted(self._files(self.url))))
         # A store that ingested the packed numbers themselves must not pass for up to date.
         return digest(self.url, stamps, *([self.packing] if self.is_packed else []))
@@ -153,13 +153,13 @@ class ZarrGround(GroundSet):
                     self._guarded = guarded(self._array, self._label)
         return self._guarded
 
-    def _stage(self, runner: Any, scratch: Any) -> GroundSet:
+    def copy_for_workers(self, runner: Any, scratch: Any) -> GroundSet:
         # An array opened through fsspec carries its own storage options to the workers.
         protocol = getattr(getattr(self._array.store, "fs", None), "protocol", "memory")
         is_shared = {"memory", "file"}.isdisjoint(np.ravel(protocol))
-        return self if is_shared else super()._stage(runner, scratch)
+        return self if is_shared else super().copy_for_workers(runner, scratch)
 
-    def _read(self, start: int, stop: int) -> Rows:
+    def read_raw(self, start: int, stop: int) -> Rows:
         from dsubmod.sources.zarr_stores import ChunkError
 
         array = self._checked_array()

@@ -20,8 +20,8 @@ Rows: TypeAlias = Any
 class GroundSet:
     """The items to select from: a matrix read by rows, with optional ids and columns.
 
-    A kind of ground set defines `_read`, and overrides what it can do better. Both `_read`
-    and `_take` return unchecked values in the source's own dtype.
+    A kind of ground set defines `read_raw`, and overrides what it can do better. Both `read_raw`
+    and `take_raw` return unchecked values in the source's own dtype.
     """
 
     sparse = False
@@ -58,18 +58,18 @@ class GroundSet:
         if start < 0:
             raise ValueError(f"{self.name}: cannot read from row {start}")
         start = min(int(start), stop)
-        return finite_rows(self._read(start, stop), dtype, self.name, range(start, stop))
+        return finite_rows(self.read_raw(start, stop), dtype, self.name, range(start, stop))
 
     def take(self, indices: ArrayLike, dtype: DTypeLike = np.float32) -> Rows:
         """The rows at `indices`, in that order, checked to be finite."""
         rows = self._checked(indices)
-        values = self._take(rows) if len(rows) else self._read(0, 0)
+        values = self.take_raw(rows) if len(rows) else self.read_raw(0, 0)
         return finite_rows(values, dtype, self.name, rows)
 
     def ids(self, indices: ArrayLike) -> np.ndarray:
         """The ids of some items; their indices if the set has no ids."""
         rows = self._checked(indices)
-        return self._values(None, rows) if self.has_ids else rows
+        return self.values_raw(None, rows) if self.has_ids else rows
 
     def column(self, name: str, indices: ArrayLike | None = None) -> np.ndarray:
         """A column kept beside the features, whole or at `indices`."""
@@ -79,7 +79,7 @@ class GroundSet:
                 f"{self.name} has no column {name!r} beside its features (it has: {known}); "
                 "if that was read as a feature, set it aside with --keep"
             )
-        return self._values(name, None if indices is None else self._checked(indices))
+        return self.values_raw(name, None if indices is None else self._checked(indices))
 
     def spans(self) -> Iterator[tuple[int, int]]:
         """Row ranges that cover the set, each efficient to read and of modest size."""
@@ -97,27 +97,27 @@ class GroundSet:
         """This set in a form that the runner's workers can read for themselves."""
         if self.url is not None or not runner.distributed:
             return self
-        return self._stage(runner, scratch)
+        return self.copy_for_workers(runner, scratch)
 
-    def _stage(self, runner: Any, scratch: Any) -> GroundSet:
+    def copy_for_workers(self, runner: Any, scratch: Any) -> GroundSet:
         spans = list(self.spans())
         staged = StagedGround(self, scratch, spans[0][1], self.fingerprint())
         for number, span in enumerate(spans):
-            write_block(scratch, staged.block_name(number), self._read(*span), self.sparse)
+            write_block(scratch, staged.block_name(number), self.read_raw(*span), self.sparse)
         return staged
 
-    def _read(self, start: int, stop: int) -> Rows:
+    def read_raw(self, start: int, stop: int) -> Rows:
         raise NotImplementedError
 
-    def _take(self, indices: np.ndarray) -> Rows:
+    def take_raw(self, indices: np.ndarray) -> Rows:
         parts, order = [], []
         for _, positions in group_by_block(indices, self.block_rows):
             rows = indices[positions]
-            parts.append(self._read(int(rows[0]), int(rows[-1]) + 1)[rows - rows[0]])
+            parts.append(self.read_raw(int(rows[0]), int(rows[-1]) + 1)[rows - rows[0]])
             order.append(positions)
         return stack_rows(parts)[np.argsort(np.concatenate(order))]
 
-    def _values(self, column: str | None, indices: np.ndarray | None) -> np.ndarray:
+    def values_raw(self, column: str | None, indices: np.ndarray | None) -> np.ndarray:
         """The values of a column, or with None of the ids."""
         raise NotImplementedError
 
@@ -156,10 +156,10 @@ class StagedGround(GroundSet):
     def block_name(self, number: int) -> str:
         return f"input-{self._key}/{number}"
 
-    def _stage(self, runner: Any, scratch: Any) -> GroundSet:
+    def copy_for_workers(self, runner: Any, scratch: Any) -> GroundSet:
         return self
 
-    def _read(self, start: int, stop: int) -> Rows:
+    def read_raw(self, start: int, stop: int) -> Rows:
         size = self.block_rows
         if start == stop:
             return self._read_block(0, 0, 1)[:0]
@@ -181,8 +181,8 @@ class StagedGround(GroundSet):
         parts = (block["data"], block["indices"], block["indptr"])
         return scipy.sparse.csr_array(parts, shape=shape)[start:stop]
 
-    def _values(self, column: str | None, indices: np.ndarray | None) -> np.ndarray:
-        return self._in_driver()._values(column, indices)
+    def values_raw(self, column: str | None, indices: np.ndarray | None) -> np.ndarray:
+        return self._in_driver().values_raw(column, indices)
 
     def _in_driver(self) -> GroundSet:
         if self._original is None:

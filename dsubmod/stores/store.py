@@ -55,13 +55,13 @@ class StoredGround(GroundSet):
         """The stored array of a column, or with None of the ids."""
         return ChunkedArray.open(join(self.url, self.members[column]), self.n_items)
 
-    def _read(self, start: int, stop: int) -> Rows:
+    def read_raw(self, start: int, stop: int) -> Rows:
         return self.vectors.read(start, stop)
 
-    def _take(self, indices: np.ndarray) -> Rows:
+    def take_raw(self, indices: np.ndarray) -> Rows:
         return self.vectors.take(indices)
 
-    def _values(self, column: str | None, indices: np.ndarray | None) -> np.ndarray:
+    def values_raw(self, column: str | None, indices: np.ndarray | None) -> np.ndarray:
         array = self.array(column)
         return array.read() if indices is None else array.take(indices)
 

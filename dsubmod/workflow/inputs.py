@@ -7,12 +7,13 @@ from contextlib import suppress
 from typing import Any
 
 import dsubmod
+from dsubmod.kernels.knn import knn_kernel
 from dsubmod.runtime import storage
 from dsubmod.runtime.locations import identity
 from dsubmod.scale.checkpoint import fingerprint
 from dsubmod.sources import open_ground_set
 from dsubmod.sources.in_place import open_array
-from dsubmod.sources.ingestion import source_stamp
+from dsubmod.sources.ingestion import ingest, source_stamp
 from dsubmod.sources.readers.discovery import find_files
 from dsubmod.sources.readers.options import ReaderOptions
 from dsubmod.sources.readers.pieces import Remarks
@@ -81,7 +82,7 @@ def kernel_steps(run: Run) -> Iterator[Step]:
     def perform() -> Details:
         storage.remove(url)
         where = {"client": run.client, "scratch": run.folder.path("scratch")}
-        dsubmod.knn_kernel(run.ground, **options, **where, out=url, progress=run.progress)
+        knn_kernel(run.ground, **options, **where, out=url, progress=run.progress)
         return adopt(_finished_store(url))
 
     if stored := _finished_store(url):
@@ -103,13 +104,13 @@ def _update_store(url: str, files: list[str], fresh: list[str], options: dict[st
     stored = _finished_store(url)
     if stored is None:
         storage.remove(url)
-        return dsubmod.ingest(files, url, **options)
+        return ingest(files, url, **options)
     for folder, _, _ in os.walk(url):  # what a killed append left; nothing for a URL
         storage.remove_partial_files(folder)
     held = dict.fromkeys(identity(source["path"]) for source in stored["sources"])
     if held.keys() <= set(map(identity, files)):
         try:
-            return dsubmod.ingest(fresh or files, url, append=True, **options)
+            return ingest(fresh or files, url, append=True, **options)
         except ValueError:
             # Either a stored file has changed, or a file is bad, which the rebuild reports too.
             if held.keys().isdisjoint(map(identity, fresh)):
@@ -117,7 +118,7 @@ def _update_store(url: str, files: list[str], fresh: list[str], options: dict[st
     logger.info("ingest: a file was changed or removed, so all are read again")
     arrival = {file: position for position, file in enumerate(held)}
     in_order = sorted(files, key=lambda file: arrival.get(identity(file), len(arrival)))
-    return dsubmod.ingest(in_order, url, overwrite=True, **options)
+    return ingest(in_order, url, overwrite=True, **options)
 
 
 def _finished_store(url: str) -> dict[str, Any] | None:

@@ -12,6 +12,7 @@ from dsubmod.optimize.selection import Selection
 from dsubmod.runtime import count_tasks
 from dsubmod.runtime.fingerprints import signature
 from dsubmod.runtime.locations import absolute, basename
+from dsubmod.scale import plan, select
 from dsubmod.scale.checkpoint import fingerprint
 from dsubmod.sources import resolve_items, union
 from dsubmod.sources.ids import Ids, RowNumbers, known_rows
@@ -80,14 +81,14 @@ def compute(
     checkpoint = run.folder.path("checkpoints", key)
     function, options = function_of(run, spec), select_options(run, spec, held)
     with count_tasks() as tasks:
-        selection = dsubmod.select(
+        selection = select(
             function, **options, client=run.client, checkpoint=checkpoint, progress=run.progress
         )
     return selection, {**summarize(to_record(selection)), "tasks": dict(tasks)}
 
 
 def explain(run: Run, spec: SelectionSpec, held: np.ndarray | None = None) -> str:
-    return str(dsubmod.plan(function_of(run, spec), **select_options(run, spec, held)))
+    return str(plan(function_of(run, spec), **select_options(run, spec, held)))
 
 
 def function_of(run: Run, spec: SelectionSpec) -> Any:

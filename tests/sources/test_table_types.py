@@ -211,7 +211,7 @@ def test_frames_keep_their_precision_and_are_not_copied():
     wide = pd.DataFrame(rows)
     for frame in (wide, pd.DataFrame({"v": list(rows)}), pa.table(wide)):
         np.testing.assert_array_equal(open_ground_set(frame).read(0, 6, np.float64), rows)
-    assert np.shares_memory(open_ground_set(wide)._read(0, 6), wide.to_numpy())
+    assert np.shares_memory(open_ground_set(wide).read_raw(0, 6), wide.to_numpy())
 
 
 def test_polars(tmp_path):

@@ -23,7 +23,7 @@ class Subset(GroundSet):
     def nbytes(self) -> int:
         return self.source.nbytes * self.n_items // self.source.n_items
 
-    def _read(self, start: int, stop: int) -> Rows:
+    def read_raw(self, start: int, stop: int) -> Rows:
         return self.source.take(self.items[start:stop])
 
     def staged(self, runner: Runner, scratch: Scratch) -> GroundSet:

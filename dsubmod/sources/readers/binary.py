@@ -174,7 +174,7 @@ def read_ground(ground: GroundSet, label: str) -> Iterator[Piece]:
     step = max(ground.block_rows, 1) if not ground.sparse else PIECE_BYTES // ground.n_features
     for start in range(0, ground.n_items, step):
         rows = np.arange(start, min(start + step, ground.n_items))
-        arrays = {features: dense_block(ground._read(start, start + len(rows)))}
+        arrays = {features: dense_block(ground.read_raw(start, start + len(rows)))}
         if ground.has_ids:
             arrays[ids] = ground.ids(rows)
         arrays |= {name: ground.column(name, rows) for name in ground.column_names}

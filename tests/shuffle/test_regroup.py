@@ -1,0 +1,52 @@
+"""Rows come back from scratch as they went in, however the input is cut into blocks."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from dsubmod.runtime import Runner
+from dsubmod.shuffle.blocks import gather
+from dsubmod.shuffle.parts import PartStore
+from dsubmod.shuffle.regroup import ByLabel, cut, regroup
+from dsubmod.shuffle.survey import survey
+from dsubmod.sources import open_ground_set
+
+N = 5000
+LABELS = np.random.default_rng(0).integers(3, size=N)
+SPARSE = scipy.sparse.random_array((N, 9), density=0.2, rng=0, format="csr", dtype=np.float32)
+SOURCES = {0: open_ground_set(LABELS[:, None]), 1: open_ground_set(SPARSE)}
+
+
+@pytest.fixture(params=[1, 1 << 26], ids=["many blocks", "one block"])
+def place(request, monkeypatch):
+    monkeypatch.setattr("dsubmod.shuffle.blocks.BLOCK_BYTES", request.param)
+    with Runner(False, False) as runner, runner.scratch(n_bytes=1 << 20) as scratch:
+        yield runner, PartStore.of(scratch, SOURCES)
+
+
+def assert_holds(part, items):
+    assert part.items.tolist() == items.tolist()
+    np.testing.assert_array_equal(part.rows[1].toarray(), SPARSE[items].toarray())
+
+
+def test_a_group_holds_its_route_s_rows_in_order(place):
+    groups = regroup(*place, "rows", SOURCES, ByLabel(0, np.array([1, 0, 1])), 3)
+    store, members = place[1], np.flatnonzero(LABELS != 1)
+    assert_holds(store.read(groups[1]), members)
+    assert_holds(store.read(cut(groups[1], 2)[0]), members[: len(members) // 2])
+    assert groups[2] == ()
+
+
+def test_gathered_rows(place):
+    runner, store = place
+    items = np.array([0, 1023, 1024, N - 1])
+    found = gather(runner, "test", store, "some", SOURCES, items)
+    assert_holds(store.read(extent for extent, _ in found), items)
+
+
+def test_a_survey_samples_and_averages(place):
+    found = survey(*place, "sample", SOURCES, 500, 0, [(1, lambda rows: 2 * rows)])
+    part = place[1].read(found.sample)
+    assert_holds(part, np.unique(part.items))
+    assert 420 < len(part.items) < 580
+    np.testing.assert_allclose(found.means[0], 2 * SPARSE.toarray().mean(axis=0), rtol=1e-5)
