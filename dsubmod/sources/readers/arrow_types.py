@@ -34,6 +34,8 @@ def holds_reals(kind: Any) -> bool:
 
 def list_lengths(array: Any) -> np.ndarray:
     """The length of each list; 0 for a missing one."""
+    if pa.types.is_fixed_size_list(array.type) and not array.null_count:
+        return np.full(len(array), array.type.list_size, np.int32)
     return np.asarray(pc.list_value_length(array).fill_null(0))
 
 

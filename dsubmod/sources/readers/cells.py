@@ -117,7 +117,7 @@ def _kind(array: Any, untyped: bool) -> str:
         numbers = inner in (layout.WHOLE, layout.COUNTER, layout.FLAG)
         return layout.WHOLE_VECTOR if numbers else layout.TEXT
     if pa.types.is_integer(kind):
-        return layout.whole_kind(array.drop_null().to_pylist())
+        return layout.whole_kind(array.drop_null().to_numpy().tolist())
     if is_real(kind):
         return layout.REAL
     if pa.types.is_boolean(kind):

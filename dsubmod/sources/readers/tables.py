@@ -56,6 +56,9 @@ def _bounded(piece: Piece) -> Iterator[Piece]:
     # Among many columns, one for each feature, a search for them would take long.
     size = max(map(sparse_vectors.stated_size, table.columns)) if table.num_columns < 64 else 0
     step = PIECE_BYTES // min(size, MAX_FEATURES) if size > 0 else len(table)
+    if step >= len(table):
+        yield piece
+        return
     for start in range(0, len(table), step):
         part = table.slice(start, step)
         yield piece.at_rows(part, np.arange(start, start + len(part)))
