@@ -236,10 +236,8 @@ def _search(
     index = StoredIndex(store.scratch, "index", metric, len(shards))
     index = build_index(runner, "index", index, shards, n_items, goal, seed)
     names = [f"lists/{number}" for number in range(len(groups))]
-    tasks = [
-        (store, name, group, index, k, borders) for name, group in zip(names, groups, strict=True)
-    ]
-    results = runner.map("search", _search_group, tasks)
+    search = partial(_search_group, store=store, index=index, k=k, borders=borders)
+    results = runner.map("search", search, zip(names, groups, strict=True))
     stored = StoredLists([(n, r["starts"].tolist()) for n, r in zip(names, results, strict=True)])
     distances = partial(true_distances, metric.name)
     return stored, measure_in_parts(runner, store, sample, groups, stored, distances, seed)
@@ -260,12 +258,7 @@ def _read_queries(store: PartStore, sample: Group, seed: int) -> tuple[np.ndarra
 
 
 def _search_group(
-    store: PartStore,
-    name: str,
-    group: Group,
-    index: StoredIndex,
-    k: int,
-    borders: np.ndarray,
+    name: str, group: Group, *, store: PartStore, index: StoredIndex, k: int, borders: np.ndarray
 ) -> Arrays:
     metric, (items, rows) = index.metric, _read(store, group)
     rows = metric.prepare(rows)

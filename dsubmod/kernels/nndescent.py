@@ -168,11 +168,8 @@ def build(
             both = home if alone else home + guest
             partitions += cut(both, -(-group_size(both) // (6 * PARTITION_ROWS)))
     names = [f"lists/{number}" for number in range(len(partitions))]
-    tasks = [
-        (store, name, partition, space, k, seed, borders)
-        for name, partition in zip(names, partitions, strict=True)
-    ]
-    results = runner.map("search", _descend, tasks)
+    descend = partial(_descend, store=store, space=space, k=k, seed=seed, borders=borders)
+    results = runner.map("search", descend, zip(names, partitions, strict=True))
     stored = StoredLists([(n, r["starts"].tolist()) for n, r in zip(names, results, strict=True)])
     name = metric if isinstance(metric, str) else metric.name
     distances = partial(_distances if name in FURTHER_METRICS else true_distances, name)
@@ -181,7 +178,14 @@ def build(
 
 
 def _descend(
-    store: PartStore, name: str, group: Group, space: Space, k: int, seed: int, borders: np.ndarray
+    name: str,
+    group: Group,
+    *,
+    store: PartStore,
+    space: Space,
+    k: int,
+    seed: int,
+    borders: np.ndarray,
 ) -> Arrays:
     part = store.read(group).sorted()
     lists = space.lists(part.items, part.rows[0], k, seed)

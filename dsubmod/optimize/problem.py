@@ -99,8 +99,9 @@ class Problem:
         reserve, places = self.reserve, np.full(self.n_items + 1, -1)
         places[reserve.items] = np.arange(len(reserve.items))
         return core.Limits(
-            self.allowed(), self.budget, self.costs, self.quotas.groups, self.quotas.maximums,
-            reserve.groups, reserve.costs, places[:-1],
+            self.allowed(), self.budget, self.costs, groups=self.quotas.groups,
+            room=self.quotas.maximums, slot_groups=reserve.groups, slot_costs=reserve.costs,
+            slots=places[:-1],
         )  # fmt: skip
 
     def after(self, picks: np.ndarray) -> Problem:

@@ -13,7 +13,7 @@ from dsubmod.optimize.values import label_codes
 from dsubmod.stores import GroundSet
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Quotas:
     labels: list[Any]
     groups: np.ndarray  # per item, its label's position
@@ -50,7 +50,7 @@ class Quotas:
             level = ((n_picks - before) // np.arange(len(sizes), 0, -1)).max()
             counts, spare = np.minimum(sizes, level), (sizes > level).astype(np.int64)
         counts[np.argsort(-spare, kind="stable")[: n_picks - counts.sum()]] += 1
-        return Quotas(self.labels, self.groups, counts * binding, counts)
+        return replace(self, minimums=counts * binding, maximums=counts, rule=None)
 
 
 def make_quotas(groups: Any, quotas: Any, ground: GroundSet | None, n_items: int) -> Quotas | None:
@@ -68,7 +68,7 @@ def make_quotas(groups: Any, quotas: Any, ground: GroundSet | None, n_items: int
             )
         rule = "proportional" if quotas is None else quotas
         check_choice("quotas", rule, ("proportional", "equal"))
-        return Quotas(labels, codes, minimums, maximums, rule)
+        return Quotas(labels=labels, groups=codes, minimums=minimums, maximums=maximums, rule=rule)
 
     # Commands and workflow files can only write a label as text.
     positions = {str(label): at for at, label in enumerate(labels)}
@@ -86,4 +86,4 @@ def make_quotas(groups: Any, quotas: Any, ground: GroundSet | None, n_items: int
         if low > high:
             raise ValueError(f"{name} has a minimum of {low} above its maximum of {high}")
         minimums[positions[label]], maximums[positions[label]] = min(low, 2**62), min(high, 2**62)
-    return Quotas(labels, codes, minimums, maximums)
+    return Quotas(labels=labels, groups=codes, minimums=minimums, maximums=maximums)

@@ -239,13 +239,13 @@ def load_selection(path: PathLike) -> Selection:
         raise ValueError(f"{url} is not a selection: it has no index column")
     indices, value = table["index"], manifest.get("value")
     selection = Selection(
-        indices,
-        table.get("gain", np.full(len(indices), np.nan)),
-        np.nan if value is None else value,
-        table.get("id"),
-        manifest.get("exact", False),
-        manifest.get("timings"),
-        manifest.get("settings"),
+        indices=indices,
+        gains=table.get("gain", np.full(len(indices), np.nan)),
+        value=np.nan if value is None else value,
+        ids=table.get("id"),
+        exact=manifest.get("exact", False),
+        timings=manifest.get("timings"),
+        settings=manifest.get("settings"),
     )
     if "id" not in table and not is_own_npy(url):
         selection.indices = indices  # not known to be rows: the user may have listed ids

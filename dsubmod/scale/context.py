@@ -21,6 +21,7 @@ from dsubmod.stores import GroundSet, Rows
 # A uniform sample of so many stands for all represented items where no link does. A mean over it
 # has a standard error of under 1% of the items' spread.
 SAMPLE_ROWS = 16384
+WHOLE_UP_TO = 2  # times a sample's size; sampling so few items would add noise and save little
 THIN_ROWS = 4096  # so few represented items are cheaper to keep whole than to link
 
 

@@ -227,7 +227,12 @@ def _local_problem(
         count = min(max(count, int(minimums.sum())), int(maximums.sum()))
         # The nominees are limited by number, so the spare ones must be few enough as well.
         maximums = np.minimum(maximums, minimums + count - minimums.sum())
-        quotas = Quotas(labels.tolist(), groups.astype(np.int32), minimums, maximums)
+        quotas = Quotas(
+            labels=labels.tolist(),
+            groups=groups.astype(np.int32),
+            minimums=minimums,
+            maximums=maximums,
+        )
         count = int(minimums.sum()) + count * (count > minimums.sum())
     problem = Problem(
         n_items=n,

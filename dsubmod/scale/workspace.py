@@ -14,6 +14,7 @@ from dsubmod.optimize.similarity import Table, Vectors
 from dsubmod.runtime import Runner, Scratch
 from dsubmod.scale.context import (
     SAMPLE_ROWS,
+    WHOLE_UP_TO,
     Context,
     Detached,
     Side,
@@ -166,7 +167,7 @@ def _survey(
     size = max(SAMPLE_ROWS, kmeans.SAMPLE_PER_CENTRE * n_routes)
     # A sample would miss most of a given sparse kernel.
     tables = [c.similarity for c in context.needs.coverages if isinstance(c.similarity, Table)]
-    if side.n_items <= 2 * size or any(context.side(table) is side for table in tables):
+    if side.n_items <= WHOLE_UP_TO * size or any(context.side(table) is side for table in tables):
         size = side.n_items
     slots = [(slot_of(similarity.others), similarity.metric.prepare) for similarity in averaged]
     found = survey(runner, side.store, name, sources, size, context.seed, slots)

@@ -60,7 +60,7 @@ def _screen(
         kept = np.argsort(ranks, kind="stable")[: max(count, np.count_nonzero(ranks < 0))]
         return batch.items[kept[ranks[kept] < math.inf]]
 
-    return {"items": np.concatenate([best(*extent) for extent in work])}
+    return {"items": np.concatenate([best(batch, problem) for batch, problem in work])}
 
 
 def _best_ranks(objective: core.Objective, problem: Problem, n_picks: int) -> np.ndarray:

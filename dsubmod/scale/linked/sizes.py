@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from dsubmod.scale.context import SAMPLE_ROWS, linked_coverages
+from dsubmod.scale.context import SAMPLE_ROWS, WHOLE_UP_TO, linked_coverages
 from dsubmod.scale.job import Job
 from dsubmod.scale.sizes import CANDIDATES_PER_PICK, FEWEST_CANDIDATES, Level, Sizes
 
@@ -124,7 +124,7 @@ class LinkedSizes(Sizes):
 
     def _dense_level(self, n_picks: int, n_nominees: int) -> Level | None:
         """The whole job as one dense merge, if that is cheap or a link would not reach."""
-        whole = self._n_represented <= 2 * SAMPLE_ROWS
+        whole = self._n_represented <= WHOLE_UP_TO * SAMPLE_ROWS
         n_items = self._n_represented if whole else SAMPLE_ROWS
         enough = whole or (n_picks + self.job.n_held) * _COARSE_ITEMS_PER_PICK <= n_items
         if not enough or not self._can_sample(n_items):
@@ -140,6 +140,7 @@ class LinkedSizes(Sizes):
         level = self.fitted_level(n_picks, n_candidates, n_items)
         if n_picks > _DENSE_PICKS and (level.n_regions > 1 or level.n_items < n_items):
             return None  # a link needs less memory
+        # Clusters that were asked for more may have given many; screen twice the usual at most.
         n_screened = min(n_nominees, 2 * self.n_candidates(n_picks))
         if n_screened > _WORTH_SCREENING * n_candidates:
             return level._replace(n_screened=n_screened)
@@ -226,5 +227,5 @@ class LinkedSizes(Sizes):
 
 
 def links_all(n_wanted: int, n_items: int) -> bool:
-    """Whether to link every item: a sample of over half would add noise and save little."""
-    return 2 * n_wanted > n_items
+    """Whether to link every item, rather than a sample of `n_wanted`."""
+    return WHOLE_UP_TO * n_wanted > n_items

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 
-from dsubmod.scale.context import SAMPLE_ROWS
+from dsubmod.scale.context import SAMPLE_ROWS, WHOLE_UP_TO
 from dsubmod.scale.job import QUICK_SECONDS
 from dsubmod.scale.sizes import (
     CANDIDATES_PER_PICK,
@@ -16,7 +16,7 @@ from dsubmod.scale.sizes import (
 
 _FEWEST_CLUSTER_ROWS = 1024  # smaller clusters leave greedy too little to choose from
 _NOMINATING_SECONDS = 3 * QUICK_SECONDS  # forecast for all clusters; beyond it they are halved
-MERGE_SAMPLE_ROWS = 2 * SAMPLE_ROWS  # the largest side that a survey keeps whole
+MERGE_SAMPLE_ROWS = WHOLE_UP_TO * SAMPLE_ROWS  # the largest side that a survey keeps whole
 _TOO_MANY_NOMINEES = 1.5  # times the wanted candidates; fewer are not worth a round of tasks
 MOST_THINNINGS = 8  # each leaves about an eighth, so this only bounds a job that will not thin
 

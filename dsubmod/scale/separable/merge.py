@@ -231,7 +231,15 @@ class ClusterMerger:
                 np.split(result[of], result["ends"]) for of in ("picks", "gains", "ties")
             )
             for at, (cluster, request) in enumerate(asked):
-                answer = Answer(picks_of[at], gains_of[at], ties_of[at], *result["facts"][at])
+                held_value, best_single, single_gain = result["facts"][at]
+                answer = Answer(
+                    picks=picks_of[at],
+                    gains=gains_of[at],
+                    ties=ties_of[at],
+                    held_value=held_value,
+                    best_single=best_single,
+                    single_gain=single_gain,
+                )
                 answers.append((cluster, request, answer))
         for cluster, request, answer in answers:
             items = cluster.members[answer.picks].tolist()
@@ -280,14 +288,22 @@ def _run_clusters(
         scope = TaskScope(samples, *part.at(members[first_item]), closed=True)
         objective = model.objective(scope)
         objective.start_from(problem.initial)
-        facts, free = [objective.value], np.flatnonzero(problem.allowed())
+        held_value, free = objective.value, np.flatnonzero(problem.allowed())
+        best_single, single_gain = -1, 0.0
         if problem.costs is not None and len(free):
             singles = objective.gains(free)
-            facts += [free[singles.argmax()], singles.max()]
+            best_single, single_gain = free[singles.argmax()], singles.max()
         picks, gains, _, _ = run_greedy(
             objective, problem, max_picks=count, min_score=FINITE, worth_up_to=missing
         )
-        return Answer(picks, gains, objective.tie_breakers(problem.initial, picks), *facts)
+        return Answer(
+            picks=picks,
+            gains=gains,
+            ties=objective.tie_breakers(problem.initial, picks),
+            held_value=held_value,
+            best_single=best_single,
+            single_gain=single_gain,
+        )
 
     answers = [answer(*request) for request in requests]
     return {
@@ -295,5 +311,5 @@ def _run_clusters(
         "gains": np.concatenate([a.gains for a in answers]),
         "ties": np.concatenate([a.ties for a in answers]),
         "ends": np.cumsum([len(a.picks) for a in answers]),
-        "facts": np.array([a[3:] for a in answers], np.float64),
+        "facts": np.array([(a.held_value, a.best_single, a.single_gain) for a in answers], float),
     }
