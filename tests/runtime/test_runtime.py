@@ -162,7 +162,8 @@ class TestCluster:
     def test_the_active_client_is_used_and_sized(self, empty_cluster):
         empty_cluster.scale(1)
         with Client(empty_cluster), Runner() as runner:
-            assert (runner.distributed, runner.n_threads, runner.task_memory) == (True, 2, 10**9)
+            assert (runner.distributed, runner.n_threads) == (True, 2)
+            assert runner.task_memory == 2 * 10**9  # half of the worker's, whatever its threads
         assert not Runner().distributed
 
     def test_no_worker_is_an_error(self, empty_cluster):
