@@ -58,8 +58,8 @@ cdef class Walk:
 
     def __init__(self, segment, centre, first_row, first_cell, callback=None):
         self.codes, self.factors = segment["codes"], segment["factors"]
-        self.graph, self.cell_starts = segment.get("graph"), segment["cell_starts"]
-        if self.graph is not None and self.graph.shape[1] > BATCH:
+        self.graph, self.cell_starts = segment["graph"], segment["cell_starts"]
+        if self.graph.shape[1] > BATCH:
             raise ValueError(f"a row has at most {BATCH} neighbours")
         self.first_row, self.first_cell = first_row, first_cell
         self.rotation, self.pulse = Rotation(centre), Pulse(callback)
@@ -135,13 +135,14 @@ cdef class Walk:
         cdef uint8_t epoch = self.epoch
         cdef const uint8_t *codes = &self.codes[0, 0]
         cdef const int32_t *neighbors
-        cdef int32_t row
+        cdef int32_t row, opened
         while at < stop and self.beam[at].row < 0:
             at += 1
         self.first_open = at
         if at >= stop:
             return -1
-        neighbors = &self.graph[self.beam[at].row - self.first_row, 0]
+        opened = self.beam[at].row - self.first_row
+        neighbors = &self.graph[opened, 0]
         self.beam[at].row = ~self.beam[at].row
         while at < stop and self.beam[at].row < 0:
             at += 1
@@ -150,6 +151,8 @@ cdef class Walk:
                 prefetch(&self.graph[self.beam[at].row - self.first_row, line])
         for i in range(degree):
             row = neighbors[i]
+            if row == opened:  # the filler
+                break
             rows[n] = row
             n += seen[row] != epoch
             seen[row] = epoch
@@ -200,12 +203,11 @@ cdef class Walk:
                     if 0 <= cell < n_cells:
                         first = self.cell_starts[cell]
                         self.scan(first, min(first + per_cell, self.cell_starts[cell + 1]))
-                if self.graph is not None:
+                self.explore(depth)
+                if self.count < k:  # its part of the graph is cut off from the rest
+                    first = max(0, min(first, n_rows - 2 * k))
+                    self.scan(first, min(first + 2 * k, n_rows))
                     self.explore(depth)
-                    if self.count < k:  # its part of the graph is cut off from the rest
-                        first = max(0, min(first, n_rows - 2 * k))
-                        self.scan(first, min(first + 2 * k, n_rows))
-                        self.explore(depth)
                 for n in range(min(k, self.count)):
                     found[i, n] = beam[n].row if beam[n].row >= 0 else ~beam[n].row
                     scores[i, n] = beam[n].score

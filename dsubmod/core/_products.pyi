@@ -5,7 +5,9 @@ from numpy import ndarray
 def aligned_floats(shape: tuple[int, ...]) -> ndarray: ...
 def pack(rows: ndarray, slots: ndarray) -> ndarray: ...
 def narrow(rows: ndarray, lengths: ndarray) -> ndarray: ...
+def byte_step(rows: ndarray, centre: ndarray) -> float: ...
 def mark_shards(entries: ndarray, firsts: ndarray) -> tuple[ndarray, ndarray]: ...
+def direct_scores(queries: ndarray, rows: ndarray, kind: int) -> ndarray: ...
 def rescore(
     queries: ndarray,
     order: ndarray,
@@ -33,8 +35,26 @@ def fill_kernel(
     gamma: float,
     out: ndarray,
 ) -> None: ...
+def fill_rough_kernel(
+    queries: Bytes,
+    first_query: int,
+    panels: ndarray,
+    step: float,
+    terms: ndarray,
+    n_columns: int,
+    kind: int,
+    gamma: float,
+    out: ndarray,
+) -> None: ...
 def transpose_into(source: ndarray, out: ndarray) -> None: ...
 def mirrors(matrix: ndarray, start: int, stop: int) -> bool: ...
+
+class Bytes:
+    words: ndarray
+    steps: ndarray
+    offsets: ndarray
+    terms: ndarray
+    def __init__(self, rows: ndarray, centre: ndarray, kind: int, step: float = 0) -> None: ...
 
 class TopK:
     def __init__(
@@ -45,6 +65,7 @@ class TopK:
         callback: Callable[[int], object] | None = None,
         floors: ndarray | None = None,
         length: float = 0,
+        centre: ndarray | None = None,
     ) -> None: ...
     def scan(self, panels: ndarray, bias: ndarray, ids: ndarray) -> None: ...
     def scan_cells(

@@ -9,21 +9,22 @@ rows' lengths. So where two rows are close beside their lengths, direct differen
 """
 
 from libc.math cimport INFINITY, copysignf, sqrt
-from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint64_t
+from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from dsubmod.core._simd cimport (
-    COSINE, DOT, EUCLIDEAN, PANEL, TILE_ROWS, Pulse, Shortlist, loops, prefetch, refine_cosines,
-    shortlist_capacity, transpose,
+    BYTE_BIAS, COSINE, DOT, EUCLIDEAN, PANEL, TILE_ROWS, Pulse, Shortlist, loops, prefetch,
+    refine_cosines, shortlist_capacity, transpose,
 )
 
 import numpy as np
+
+include "narrow.pxi"
 
 
 cdef enum:
     MAX_PANELS = 12
     STRIP = MAX_PANELS * PANEL
-    NARROW_ONE = 32767
     SQUARE = 64  # side of a block that is transposed within the first-level cache
 
 # As a share of a row's squared length. A smaller score would lose over 7 of its 24 bits.
@@ -59,24 +60,6 @@ def pack(const float[:, ::1] rows, const int64_t[::1] slots):
                     memset(&block[c, 0], 0, 4 * n_features)
             transpose(&block[0, 0], n_features, PANEL, n_features, &panels[p, 0, 0], PANEL)
     return packed
-
-
-def narrow(const float[:, ::1] rows, const float[::1] lengths):
-    """Each row over its entry in `lengths`, none shorter than it, in int16 fixed point.
-
-    Pairs of features are viewed as one float32, so they are packed and scanned as floats are.
-    """
-    pairs = np.zeros((rows.shape[0], (rows.shape[1] + 1) // 2), np.float32)
-    cdef int16_t[:, ::1] out = pairs.view(np.int16)
-    cdef Py_ssize_t i, f
-    cdef float factor, value
-    with nogil:
-        for i in range(rows.shape[0]):
-            factor = NARROW_ONE / lengths[i] if lengths[i] > 1e-15 else 0
-            for f in range(rows.shape[1]):
-                value = rows[i, f] * factor
-                out[i, f] = <int16_t><int32_t>(value + copysignf(0.49, value))
-    return pairs
 
 
 def mark_shards(const int32_t[:, :] entries, const int64_t[::1] firsts):
@@ -116,6 +99,18 @@ cdef inline float score_of(const float *x, const float *y, Py_ssize_t d, int kin
             return value - (kind == COSINE)
     loops.compare(x, y, 1, d, True, &value)
     return -0.5 * value
+
+
+def direct_scores(const float[:, ::1] queries, const float[:, ::1] rows, int kind):
+    """The score of each query with each row, one pair at a time: for a few queries only."""
+    table = np.empty((queries.shape[0], rows.shape[0]), np.float32)
+    cdef float[:, ::1] out = table
+    cdef Py_ssize_t i, j
+    with nogil:
+        for j in range(rows.shape[0]):
+            for i in range(queries.shape[0]):
+                out[i, j] = score_of(&queries[i, 0], &rows[j, 0], rows.shape[1], kind)
+    return table
 
 
 def rescore(const float[:, ::1] queries, const int64_t[::1] order, const int64_t[::1] which,
@@ -251,6 +246,43 @@ def fill_kernel(const float[:, ::1] rows, const float[:, ::1] columns,
             first += strip
 
 
+def fill_rough_kernel(Bytes queries, Py_ssize_t first_query, const float[:, :, ::1] panels,
+                      float step, const float[::1] terms, Py_ssize_t n_columns, int kind,
+                      float gamma, float[:, ::1] out):
+    """As `fill_kernel`, for queries from `first_query` on and packed `Bytes` with padded terms."""
+    cdef const float[:, ::1] words = queries.words[first_query:]
+    cdef const float[::1] steps = queries.steps[first_query:], own = queries.terms[first_query:]
+    cdef const int32_t[::1] own_offsets = queries.offsets[first_query:]
+    cdef Py_ssize_t n_rows = out.shape[0], d = words.shape[1]
+    cdef Py_ssize_t strip = panels_per_strip(d) * PANEL, first = 0, width, n_panels, top, r, c, row
+    cdef const float *pointers[TILE_ROWS]
+    cdef float scales[TILE_ROWS]
+    cdef int32_t offsets[TILE_ROWS]
+    cdef float[:, ::1] tile = aligned_floats((TILE_ROWS, STRIP))
+    cdef float *values
+    with nogil:
+        while first < n_columns:
+            width = min(strip, n_columns - first)
+            n_panels, top = (width + PANEL - 1) // PANEL, 0
+            while top < n_rows:
+                for r in range(TILE_ROWS):
+                    row = min(top + r, n_rows - 1)
+                    pointers[r], offsets[r] = &words[row, 0], own_offsets[row]
+                    scales[r] = steps[row] * step
+                loops.multiply_narrow(pointers, scales, offsets, TILE_ROWS,
+                                      &panels[first // PANEL, 0, 0], n_panels, d, &tile[0, 0], STRIP)
+                for r in range(min(<Py_ssize_t>TILE_ROWS, n_rows - top)):
+                    values = &tile[r, 0]
+                    loops.add_bias(values, &terms[first], -own[top + r] - (kind == COSINE),
+                                   n_panels * PANEL)
+                    if kind == EUCLIDEAN:
+                        for c in range(width):
+                            values[c] = max(<float>0, <float>-2 * values[c])
+                    loops.finish(values, width, kind, gamma, &out[top + r, first])
+                top += TILE_ROWS
+            first += strip
+
+
 def transpose_into(const float[:, :] source, float[:, :] out):
     """out[:] = source.T, block by block. The rows of both must be contiguous."""
     cdef Py_ssize_t r, c
@@ -285,12 +317,14 @@ cdef class TopK:
 
     Of equal scores the one scanned first stays. A column's bias is minus half its squared length
     for EUCLIDEAN, else 0, and -inf for padding. A score must exceed the query's entry in `floors`.
-    With `length`, the panels hold columns that were made `narrow` by that length; their scores are
-    never redone.
+    With `length`, the panels hold columns that were made `narrow` by that length. With `centre`
+    too, they hold `Bytes` whose step is `length`, and the bias is their terms. Scores in fixed
+    point are never redone.
     """
 
     cdef const float[:, ::1] queries
     cdef const float[::1] scales  # from a narrow product to the true one, or None
+    cdef const int32_t[::1] offsets  # of `Bytes`, or None
     cdef const float[::1] shifts  # what a product + bias exceeds the score by
     cdef int kind
     cdef Py_ssize_t k
@@ -300,13 +334,17 @@ cdef class TopK:
     cdef Pulse pulse
 
     def __init__(self, const float[:, ::1] queries, int kind, Py_ssize_t k, callback=None,
-                 floors=None, double length=0):
-        self.kind, self.scales = kind, None
-        if kind == EUCLIDEAN:
+                 floors=None, double length=0, centre=None):
+        self.kind, self.scales, self.offsets = kind, None, None
+        if centre is not None:
+            coded = Bytes(queries, centre, kind)
+            queries, self.offsets, self.shifts = coded.words, coded.offsets, -coded.terms
+            self.scales = coded.steps * np.float32(length)
+        elif kind == EUCLIDEAN:
             self.shifts = squared_norms(queries) / np.float32(2)
         else:
             self.shifts = np.full(queries.shape[0], kind == COSINE, np.float32)
-        if length:
+        if length and centre is None:
             lengths = np.sqrt(squared_norms(queries))
             self.scales = lengths * np.float32(length / NARROW_ONE / NARROW_ONE)
             queries = narrow(queries, lengths)
@@ -326,8 +364,9 @@ cdef class TopK:
         cdef Py_ssize_t n_panels, n_rows, top, r, query
         cdef const float *pointers[TILE_ROWS]
         cdef float scales[TILE_ROWS]
+        cdef int32_t offsets[TILE_ROWS]
         cdef float highest
-        cdef bint is_narrow = self.scales is not None
+        cdef bint is_narrow = self.scales is not None, in_bytes = self.offsets is not None
         while first < stop:
             n_panels = min(strip, stop - first)
             top = 0
@@ -337,11 +376,13 @@ cdef class TopK:
                     query = which[min(top + r, n_queries - 1)]
                     pointers[r] = &self.queries[query, 0]
                     scales[r] = self.scales[query] if is_narrow else 1
+                    offsets[r] = self.offsets[query] if in_bytes else 0
                     prefetch(&self.scores[query, 0] + self.lists[query].count)
                     prefetch(&self.ids[query, 0] + self.lists[query].count)
                 if is_narrow:
-                    loops.multiply_narrow(pointers, scales, n_rows, &panels[first, 0, 0], n_panels,
-                                          d, &self.tile[0, 0], STRIP)
+                    loops.multiply_narrow(pointers, scales, &offsets[0] if in_bytes else NULL,
+                                          n_rows, &panels[first, 0, 0], n_panels, d,
+                                          &self.tile[0, 0], STRIP)
                 else:
                     loops.multiply(pointers, &panels[first, 0, 0], n_panels, d, &self.tile[0, 0],
                                    STRIP)

@@ -5,6 +5,7 @@ cdef extern from "simd.h" nogil:
     enum:
         PANEL
         TILE_ROWS
+        BYTE_BIAS
         CODE_BLOCK
         DOT
         COSINE
@@ -19,8 +20,8 @@ cdef extern from "simd.h" nogil:
         const char *name
         void multiply(const float **, const float *, Py_ssize_t, Py_ssize_t, float *,
                       Py_ssize_t) nogil
-        void multiply_narrow(const float **, const float *, Py_ssize_t, const float *, Py_ssize_t,
-                             Py_ssize_t, float *, Py_ssize_t) nogil
+        void multiply_narrow(const float **, const float *, const int32_t *, Py_ssize_t,
+                             const float *, Py_ssize_t, Py_ssize_t, float *, Py_ssize_t) nogil
         void code_products(const int8_t *, const uint8_t *, Py_ssize_t, const int32_t *, Py_ssize_t,
                            int32_t *) nogil
         float add_bias(float *, const float *, float, Py_ssize_t) nogil

@@ -13,6 +13,7 @@
 enum {
     PANEL = 16,    /* columns interleaved in a packed panel: panel[feature * PANEL + column] */
     TILE_ROWS = 8, /* rows multiplied against the panels at once */
+    BYTE_BIAS = 64, /* keeps a column's bytes from 1 to 127, so that no pair of products saturates */
     CODE_BLOCK = 32, /* a row of codes has a multiple of so many bytes */
 };
 
@@ -37,11 +38,13 @@ typedef struct {
     /* out[r * stride + c] = rows[r] . column c, for TILE_ROWS rows and n_panels panels. */
     void (*multiply)(const float *const *rows, const float *panels, ptrdiff_t n_panels,
                      ptrdiff_t n_features, float *out, ptrdiff_t stride);
-    /* The same times scales[r], where each float's bytes hold two int16 features instead.
+    /* The same times scales[r], where each float's bytes hold two int16 features instead. With
+       offsets they hold four: int8 in the rows, and int8 plus BYTE_BIAS in the panels. offsets[r]
+       is what that bias adds to a product, which must itself fit int16.
        Rows past the first n_rows may be skipped. */
-    void (*multiply_narrow)(const float *const *rows, const float *scales, ptrdiff_t n_rows,
-                            const float *panels, ptrdiff_t n_panels, ptrdiff_t n_pairs,
-                            float *out, ptrdiff_t stride);
+    void (*multiply_narrow)(const float *const *rows, const float *scales, const int32_t *offsets,
+                            ptrdiff_t n_rows, const float *panels, ptrdiff_t n_panels,
+                            ptrdiff_t n_words, float *out, ptrdiff_t stride);
     /* out[i] = query . the 4-bit codes of row rows[i]. May write up to 3 more. */
     void (*code_products)(const int8_t *query, const uint8_t *codes, ptrdiff_t n_bytes,
                           const int32_t *rows, ptrdiff_t n, int32_t *out);

@@ -9,12 +9,14 @@ import numpy as np
 from dsubmod.core import PANEL
 from dsubmod.core import products as _products
 from dsubmod.kernels.metric import Metric, squared_norms
+from dsubmod.kernels.precision import Precision
 from dsubmod.runtime import available_memory, format_bytes, heartbeat, in_threads
 from dsubmod.stores import Rows
 from dsubmod.stores.ground import finite_rows
 
 Advance = Callable[[int], object]
 _BLOCK_ROWS = 256
+_FEWEST_ROUGH_FEATURES, _FEWEST_ROUGH_ROWS = 96, 256  # for fewer, bytes save less than they cost
 _WORTH_THREADS = 1 << 21  # kernel entries
 
 
@@ -78,6 +80,42 @@ def dense_kernel(
                 _products.transpose_into(part[:, : block.start], out[: block.start, block])
 
     _for_blocks(fill, shape, advance)
+    return out
+
+
+def rough_kernel(metric: Metric, rows: Rows, columns: Rows | None = None) -> np.ndarray:
+    """`dense_kernel` from bytes, where their errors are small beside the gaps between neighbours.
+
+    It suits the rows of one cluster, which lie close around their mean.
+    """
+    others = rows if columns is None else columns
+    shape = (rows.shape[0], others.shape[0])
+    if metric.sparse or rows.shape[1] < _FEWEST_ROUGH_FEATURES or min(shape) < _FEWEST_ROUGH_ROWS:
+        return dense_kernel(metric, rows, columns)
+    centre = others[:: len(others) // 64].mean(axis=0, dtype=np.float64).astype(np.float32)
+    precision = Precision(_products.byte_step(others, centre), centre)
+    probes = np.ascontiguousarray(rows[:: len(rows) // 5][:5])
+    scores = np.sort(_products.direct_scores(probes, others, metric.kind()), axis=1)
+    if not np.median(scores[:, -4] - scores[:, -64] - 8 * precision.errors(probes)) > 0:
+        return dense_kernel(metric, rows, columns)
+
+    require_memory(4 * shape[0] * shape[1], f"a {shape[0]:,} x {shape[1]:,} kernel")
+    out, kind = np.empty(shape, np.float32), metric.kind()
+    queries = _products.Bytes(rows, centre, kind)
+    coded = _products.Bytes(others, centre, kind, precision.scale)
+    panels, terms = pack(coded.words), padded(coded.terms, 0)
+
+    def fill(block: slice) -> None:
+        part, width = out[block], block.stop if columns is None else shape[1]
+        _products.fill_rough_kernel(
+            queries, block.start, panels, precision.scale, terms, width, kind, metric.gamma, part
+        )
+        if columns is None and block.start:
+            _products.transpose_into(part[:, : block.start], out[: block.start, block])
+
+    _for_blocks(fill, shape)
+    if columns is None:
+        np.fill_diagonal(out, metric.with_itself(rows))
     return out
 
 

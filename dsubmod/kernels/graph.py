@@ -10,29 +10,32 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from dsubmod.core import graph as _graph
-from dsubmod.core import products as _products
+from dsubmod.core import _graph, _products
+from dsubmod.kernels.cells import Cells
 from dsubmod.kernels.stored_index import StoredIndex
-from dsubmod.runtime import Arrays, heartbeat
+from dsubmod.runtime import Arrays
 
 Step = Callable[[str, Callable[..., Arrays], Sequence[tuple]], list[Arrays]]  # runs named tasks
 
 SEGMENT_BYTES = 384 << 20  # of codes and edges, which a search reads at random
 _DEGREE = 48  # neighbours per row, at most: three cache lines
-_LISTED_CELLS, _LISTED_ROWS = 16, 32  # half the cells would need searches three times as deep
+_LISTED_CELLS, _LISTED_ROWS = 32, 32  # half the cells would need searches three times as deep
 _SLACK = 1.1  # for `_graph.thin`: halves the lists, and saves a third of a search's products
+_TOP = 1.5
+_HIGHEST_RECALL = 0.99
 _DEPTH_RATIO = 2**0.25
 _PROBES_PER_DEPTH, FEWEST_PROBES, _MOST_PROBES = 0.3, 6, 16
 
 
 def product_cost(n_features: int) -> float:
     """The time for one product on a walk, with its upkeep, in products of an int16 cell scan."""
-    return 2 + 400 / (n_features + 32)
+    return 3 + 500 / (n_features + 32)
 
 
 def expected_cost(n_features: int, k: int, cell_products: float, rows_per_query: float) -> float:
@@ -57,9 +60,14 @@ def build_graph(step: Step, index: StoredIndex, recall: float, cell_cost: float)
     return bool(step("depth", _tune_depth, [(index, recall, cell_cost)])[0]["won"][0])
 
 
-def top_probes(n_groups: int) -> int:
-    """The groups of cells in which a query looks for its starting cells."""
-    return round(n_groups**0.5)
+def can_serve(n_cells: int, recall: float) -> bool:
+    """Whether there are cells to choose from, and the recall is one that a walk soon reaches."""
+    return n_cells >= 4 * FEWEST_PROBES and recall <= _HIGHEST_RECALL
+
+
+def top_probes(groups: Cells | None) -> int:
+    """The groups of cells in which a query looks for its starting cells; 0 for all."""
+    return 0 if groups is None else round(_TOP * len(groups.members) ** 0.5)
 
 
 def segments_of(first_rows: np.ndarray, n_features: int) -> np.ndarray:
@@ -70,8 +78,9 @@ def segments_of(first_rows: np.ndarray, n_features: int) -> np.ndarray:
 
 
 def _encode_shard(index: StoredIndex, number: int) -> Arrays:
-    rows, centre = index.read("rows", number)["rows"], index.read("draft")["centre"]
-    index.write("coded", number, _graph.encode(rows, centre, index.metric.kind()))
+    rows, layout = index.read("rows", number)["rows"], index.read("draft")
+    index.write("coded", number, _graph.encode(rows, layout["centre"], index.metric.kind()))
+    index.write("bytes", number, index.packed(number, layout))
     return {}
 
 
@@ -91,19 +100,24 @@ def _join_codes(index: StoredIndex, at: int, shards: range) -> Arrays:
 
 
 def _list_neighbors(index: StoredIndex, at: int, number: int) -> Arrays:
-    """Each row's neighbours in the nearest cells of its segment, numbered within that."""
-    layout, segment = index.read("draft"), index.read("codes", at)
-    rows, first_shard = index.read("rows", number)["rows"], layout["segments"][at]
-    order, probes = replace(index.with_layout(layout), n_probes=_LISTED_CELLS).route(rows)
-    found = np.full((len(rows), _LISTED_ROWS), -1, np.int32)
-    first_cell = layout["first_cells"][first_shard]
-    walk = _graph.Walk(segment, layout["centre"], 0, first_cell, lambda _: heartbeat())
-    scores, everyone = np.empty(found.shape, np.float32), np.arange(len(rows))
-    walk.search(rows, order, everyone, probes, len(segment["codes"]), 0, found, scores)
+    """Each row's neighbours in its nearest cells, as far as they lie in its segment."""
+    layout, rows = index.read("draft"), index.read("rows", number)["rows"]
+    cells = replace(
+        index.with_layout(layout),
+        load=partial(index.read, "bytes"),
+        n_probes=min(_LISTED_CELLS, int(layout["first_cells"][-1])),
+        originals=None,
+    )
+    order, found, scores = cells.scores(rows, _LISTED_ROWS)
+    no_floors = np.full(len(rows), -np.inf, np.float32)
     lists = np.empty_like(found)
-    lists[order] = found
-    first = layout["first_rows"][number] - layout["first_rows"][first_shard]
-    index.write("lists", number, {"lists": _graph.thin(segment, first, lists, _SLACK)})
+    lists[order] = _graph.keep_best(found, scores, _LISTED_ROWS, no_floors)[0]
+    start, stop = layout["first_rows"][layout["segments"][at : at + 2]]
+    lists = np.where((start <= lists) & (lists < stop), lists - start, -1).astype(np.int32)
+    thinned = _graph.thin(
+        index.read("codes", at), layout["first_rows"][number] - start, lists, _SLACK
+    )
+    index.write("lists", number, {"lists": thinned})
     return {}
 
 

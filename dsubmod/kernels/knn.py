@@ -14,12 +14,13 @@ from dsubmod.kernels import kmeans, nndescent
 from dsubmod.kernels.centres import NearestCentre
 from dsubmod.kernels.checks import check_choice, check_count, check_number, check_seed
 from dsubmod.kernels.dense import require_memory
-from dsubmod.kernels.index import Goal, build_index
+from dsubmod.kernels.index import build_index
 from dsubmod.kernels.lists import Lists, StoredLists, finish_lists, gather_lists, store_lists
 from dsubmod.kernels.metric import METRICS, Metric, check_metric
 from dsubmod.kernels.recall import PROBES, compare, measure_in_parts, share_found, true_distances
 from dsubmod.kernels.search import Index
 from dsubmod.kernels.stored_index import StoredIndex
+from dsubmod.kernels.tuning import Goal
 from dsubmod.runtime import Arrays, Runner, in_threads
 from dsubmod.shuffle.items import uniform
 from dsubmod.shuffle.parts import Extent, Group, Part, PartStore
@@ -231,7 +232,8 @@ def _search(
     routes = regroup(runner, store, "rows", sources, router, n_groups)
     groups = [part for route in routes for part in cut_oversized(route, size)]
     queries = partial(_read_queries, store, sample, seed)
-    goal = Goal(n_queries=n_items, k=k, recall=1 - _SHARE_OF_MISSES * (1 - recall), sample=queries)
+    aim = 1 - _SHARE_OF_MISSES * (1 - recall)
+    goal = Goal(n_queries=n_items, k=k, recall=aim, graph_recall=aim, sample=queries)
     shards = [partial(_read, store, group) for group in groups]
     index = StoredIndex(store.scratch, "index", metric, len(shards))
     index = build_index(runner, "index", index, shards, n_items, goal, seed)

@@ -13,6 +13,7 @@ from dsubmod.core import graph as _graph
 from dsubmod.core import products as _products
 from dsubmod.kernels.dense import pack, padded
 from dsubmod.kernels.metric import Metric, squared_norms
+from dsubmod.kernels.precision import FLOAT32, Precision, shortlist_size
 from dsubmod.runtime import Arrays, heartbeat
 from dsubmod.stores import Rows
 
@@ -24,28 +25,30 @@ def make_shard(
     rows: Rows,
     labels: np.ndarray,
     cells: Sequence[np.ndarray] | None = None,
-    length: float = 0,
+    precision: Precision = FLOAT32,
 ) -> Arrays:
-    """Pack prepared rows for searching, cell by cell. A search reports them by their labels.
-
-    With `length`, which no row may exceed, they are packed as int16, which multiplies faster.
-    """
+    """Pack prepared rows for searching, cell by cell. A search reports them by their labels."""
     if cells is None:
         cells = [np.arange(rows.shape[0])]
     runs = [padded(cell, -1) for cell in cells]
     slots = np.concatenate(runs)
     shard = {
         "labels": np.append(labels, -1).astype(np.int32)[slots],
-        "bias": np.append(metric.bias(rows), np.float32(-np.inf))[slots],
         "cell_starts": np.cumsum([0, *map(len, runs)]) // PANEL,
     }
-    if length:
-        rows = _products.narrow(rows, np.full(len(rows), length, np.float32))
+    if precision.centre is not None:
+        coded = _products.Bytes(rows, precision.centre, metric.kind(), precision.scale)
+        rows, bias = coded.words, coded.terms
+    elif metric.sparse and metric.euclidean:  # no direct differences mend these, so float64 must
+        bias = -0.5 * squared_norms(rows)
+    else:
+        bias = metric.bias(rows)
+        if precision.scale:
+            rows = _products.narrow(rows, np.full(len(rows), precision.scale, np.float32))
+    shard["bias"] = np.append(bias, bias.dtype.type(-np.inf))[slots]
     if not metric.sparse:
         return {**shard, "panels": _products.pack(rows, slots)}
     columns = rows[np.maximum(slots, 0)].T.tocsr()
-    if metric.euclidean:  # in float64, as no direct differences mend the sparse products
-        shard["bias"] = np.append(-0.5 * squared_norms(rows), -np.inf)[slots]
     return {**shard, "data": columns.data, "indices": columns.indices, "indptr": columns.indptr}
 
 
@@ -100,7 +103,7 @@ class Graph:
         self, queries: np.ndarray, order: np.ndarray, probes: np.ndarray, k: int
     ) -> np.ndarray:
         """For each of queries[order], a few more rows than its k nearest, from `probes` on."""
-        shape = (len(order), k + max(k // 4, 3))  # the codes' order is a little off
+        shape = (len(order), shortlist_size(k))
         found, scores = np.full(shape, -1, np.int32), np.empty(shape, np.float32)
         for number, which in _by_shard(probes, self.first_cells):
             firsts = self.first_rows[number], self.first_cells[number]
@@ -122,7 +125,7 @@ class Index:
     first_cells: np.ndarray  # of each shard, and one past the last
     router: Index | None = None  # an index of the cells' centres, labelled by cell
     n_probes: int = 0
-    length: float = 0  # as given to `make_shard`
+    precision: Precision = FLOAT32  # as given to `make_shard`
     originals: Originals | None = None
     graph: Graph | None = None
 
@@ -133,29 +136,49 @@ class Index:
         shard: Arrays,
         router: Index | None = None,
         n_probes: int = 0,
-        length: float = 0,
+        precision: Precision = FLOAT32,
     ) -> Index:
         first_cells = np.array([0, len(shard["cell_starts"]) - 1])
-        return cls(metric, lambda _: shard, first_cells, router, n_probes, length)
+        return cls(metric, lambda _: shard, first_cells, router, n_probes, precision)
 
     @classmethod
-    def exhaustive(cls, metric: Metric, rows: Rows, length: float = 0) -> Index:
-        """Labelled by row, with ties going to the lowest. Exact, unless `length` makes it int16."""
-        shard = make_shard(metric, rows, np.arange(rows.shape[0]), length=length)
-        return cls.of_shard(metric, shard, length=length)
+    def exhaustive(cls, metric: Metric, rows: Rows, precision: Precision = FLOAT32) -> Index:
+        """Labelled by row, with ties going to the lowest. Exact in float32."""
+        shard = make_shard(metric, rows, np.arange(rows.shape[0]), precision=precision)
+        return cls.of_shard(metric, shard, precision=precision)
 
     def scores(
         self, queries: Rows, k: int, floors: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(order, labels, scores) above `floors`. Like queries come out together."""
-        if self.graph is not None:
-            return self._walk(self.graph, queries, k, floors)
         order, probes = np.arange(queries.shape[0]), None
         if self.router is not None:
             order, probes = self.route(queries)
+        if self.originals is None:
+            return order, *self._scan(queries, order, probes, k, floors)
+        if self.graph is not None and probes is not None:
+            found = self.graph.shortlist(queries, order, probes, k)
+        elif self.precision.centre is not None:
+            lowered = None if floors is None else floors - 3 * self.precision.errors(queries)
+            found, _ = self._scan(queries, order, probes, shortlist_size(k), lowered)
+        else:
+            found, _ = self._scan(queries, order, probes, k, floors)
+            return order, *self.originals.rescore(self.metric, queries, order, found)
+        labels, scores = self.originals.rescore(self.metric, queries, order, found)
+        floors = np.full(len(order), -np.inf) if floors is None else floors[order]
+        return order, *_graph.keep_best(labels, scores, k, floors.astype(np.float32))
+
+    def _scan(
+        self,
+        queries: Rows,
+        order: np.ndarray,
+        probes: np.ndarray | None,
+        k: int,
+        floors: np.ndarray | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
         dense = not self.metric.sparse
         scanning = queries if dense else np.zeros((len(order), 1), np.float32)
-        top = _products.TopK(scanning, self.metric.kind(), k, _beat, floors, self.length)
+        top = _products.TopK(scanning, self.metric.kind(), k, _beat, floors, *self.precision)
         if probes is None:
             for shard in map(self.load, range(len(self.first_cells) - 1)):
                 if dense:
@@ -171,10 +194,7 @@ class Index:
                         _aligned(shard["panels"]), shard["bias"], shard["labels"],
                         shard["cell_starts"], some, self.first_cells[number], order, which,
                     )  # fmt: skip
-        labels, scores = top.result(order)
-        if self.originals is not None:
-            labels, scores = self.originals.rescore(self.metric, queries, order, labels)
-        return order, labels, scores
+        return top.result(order)
 
     def route(self, queries: Rows) -> tuple[np.ndarray, np.ndarray]:
         """(order, the cells that each of queries[order] visits), sorted by the nearest cell."""
@@ -182,16 +202,6 @@ class Index:
         order, probes, _ = self.router.scores(queries, self.n_probes)
         by_cell = np.argsort(probes[:, 0], kind="stable")
         return order[by_cell], probes[by_cell]
-
-    def _walk(
-        self, graph: Graph, queries: np.ndarray, k: int, floors: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        assert self.originals is not None
-        order, probes = self.route(queries)
-        found = graph.shortlist(queries, order, probes, k)
-        labels, scores = self.originals.rescore(self.metric, queries, order, found)
-        floors = np.full(len(order), -np.inf) if floors is None else floors[order]
-        return order, *_graph.keep_best(labels, scores, k, floors.astype(np.float32))
 
     def search(self, queries: Rows, k: int, above: np.ndarray | None = None) -> Neighbors:
         """The k nearest; with `above`, only those more similar than the query's entry in it."""

@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsubmod.kernels.index import SHARD_ROWS, Goal, build_index
+from dsubmod.kernels.index import SHARD_ROWS, build_index
 from dsubmod.kernels.search import Neighbors
 from dsubmod.kernels.stored_index import StoredIndex
+from dsubmod.kernels.tuning import Goal
 from dsubmod.optimize.scope import Coverage, Edges, Link, Scope, Terms
 from dsubmod.optimize.similarity import Vectors
 from dsubmod.runtime import Arrays, Scratch
@@ -30,6 +31,10 @@ _OPTIMISM = 0.6  # the share of the way from an item's cover to its weakest neig
 # To tune an index, at least: with so many true neighbours a recall is known to about a hundredth.
 _TRIAL_QUERIES, _TRIAL_NEIGHBORS = 160, 600
 _MOST_GROUPS_PER_TASK = 16  # a task takes more groups the fewer of their items it links
+# A graph's misses fall on items far from every candidate, to which many are nearly as close. On a
+# million sentences, a recall of 0.77 on a graph scored 0.985, 0.87 scored 0.995 and 0.94 scored 1.
+_GRAPH_RECALL = 0.88
+_NEARLY_EXACT = 0.98  # a recall that small jobs ask for, as they can afford it by any method
 
 
 class Sampling(NamedTuple):
@@ -111,7 +116,9 @@ class Linker:
         queries = partial(
             _trial_queries, side.store.only(slot), sample, slot, n_queries, context.seed
         )
-        goal = Goal(n_queries=n_searches, k=min(k, len(items)), recall=recall, sample=queries)
+        k = min(k, len(items))
+        on_graph = min(recall, _GRAPH_RECALL) if k > 1 and recall < _NEARLY_EXACT else recall
+        goal = Goal(n_queries=n_searches, k=k, recall=recall, graph_recall=on_graph, sample=queries)
         index = StoredIndex(workspace.scratch, name, space.metric, len(shards))
         index = build_index(workspace.runner, phase, index, shards, len(items), goal, context.seed)
         return Lookup(index, goal.k)
