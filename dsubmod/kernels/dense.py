@@ -16,6 +16,7 @@ from dsubmod.stores.ground import finite_rows
 
 Advance = Callable[[int], object]
 _BLOCK_ROWS = 256
+_PROBED_PLACES = np.array([0.09, 0.31, 0.47, 0.73, 0.97])  # uneven, as rows may follow a pattern
 _FEWEST_ROUGH_FEATURES, _FEWEST_ROUGH_ROWS = 96, 256  # for fewer, bytes save less than they cost
 _WORTH_THREADS = 1 << 21  # kernel entries
 
@@ -92,10 +93,12 @@ def rough_kernel(metric: Metric, rows: Rows, columns: Rows | None = None) -> np.
     shape = (rows.shape[0], others.shape[0])
     if metric.sparse or rows.shape[1] < _FEWEST_ROUGH_FEATURES or min(shape) < _FEWEST_ROUGH_ROWS:
         return dense_kernel(metric, rows, columns)
-    centre = others[:: len(others) // 64].mean(axis=0, dtype=np.float64).astype(np.float32)
+    total = _products.sum_by_label(others, np.zeros(len(others), np.int32), 1)[0]
+    centre = (total / len(others)).astype(np.float32)
     precision = Precision(_products.byte_step(others, centre), centre)
-    probes = np.ascontiguousarray(rows[:: len(rows) // 5][:5])
+    probes = rows[(_PROBED_PLACES * len(rows)).astype(np.int64)]
     scores = np.sort(_products.direct_scores(probes, others, metric.kind()), axis=1)
+    # Nominating must tell a row's nearest few from its nearest several dozen.
     if not np.median(scores[:, -4] - scores[:, -64] - 8 * precision.errors(probes)) > 0:
         return dense_kernel(metric, rows, columns)
 

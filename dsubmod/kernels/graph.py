@@ -27,9 +27,10 @@ SEGMENT_BYTES = 384 << 20  # of codes and edges, which a search reads at random
 _DEGREE = 48  # neighbours per row, at most: three cache lines
 _LISTED_CELLS, _LISTED_ROWS = 32, 32  # half the cells would need searches three times as deep
 _SLACK = 1.1  # for `_graph.thin`: halves the lists, and saves a third of a search's products
-_TOP = 1.5
-_HIGHEST_RECALL = 0.99
-_DEPTH_RATIO = 2**0.25
+_TOP_PROBES = 1.5  # times the root of the number of groups, so that routing grows slowly
+_HIGHEST_RECALL = 0.99  # beyond it a walk costs as much as scanning all rows
+_DEPTH_RATIO = 2**0.25  # from one trial to the next
+# Starting cells. Up to 16, a further one finds about as much as the same work on the graph.
 _PROBES_PER_DEPTH, FEWEST_PROBES, _MOST_PROBES = 0.3, 6, 16
 
 
@@ -67,7 +68,7 @@ def can_serve(n_cells: int, recall: float) -> bool:
 
 def top_probes(groups: Cells | None) -> int:
     """The groups of cells in which a query looks for its starting cells; 0 for all."""
-    return 0 if groups is None else round(_TOP * len(groups.members) ** 0.5)
+    return 0 if groups is None else round(_TOP_PROBES * len(groups.members) ** 0.5)
 
 
 def segments_of(first_rows: np.ndarray, n_features: int) -> np.ndarray:

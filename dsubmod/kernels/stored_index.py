@@ -28,7 +28,7 @@ class StoredIndex:
         self.scratch.write(f"{self.name}/{part}-{number}", arrays)
 
     def packed(self, number: int, layout: Arrays) -> Arrays:
-        """A shard's "rows" for scanning under `layout`, labelled by their positions in the index."""
+        """A shard's "rows" for scanning under `layout`, labelled by their places in the index."""
         originals = self.read("rows", number)
         positions = np.arange(len(originals["labels"]))
         cells = np.split(positions, np.cumsum(originals["cell_sizes"])[:-1])

@@ -12,7 +12,7 @@ import numpy as np
 
 from dsubmod import core
 from dsubmod.kernels.checks import check_count
-from dsubmod.kernels.dense import candidate_columns, dense_kernel, is_symmetric
+from dsubmod.kernels.dense import candidate_columns, dense_kernel, is_symmetric, rough_kernel
 from dsubmod.kernels.distances import warn_if_distances
 from dsubmod.kernels.metric import Metric, check_metric
 from dsubmod.kernels.search import Index
@@ -107,6 +107,11 @@ class Vectors(Similarity):
             return dense_kernel(self.metric, self.prepared(scope), others, advance=scope.advance)
 
         return scope.cached(("kernel", id(self)), build) if represented is scope else build()
+
+    def rough_kernel(self, scope: Scope, represented: Scope) -> np.ndarray:
+        """`kernel` to about three digits, sooner, for candidates that lie close together."""
+        others = None if represented is scope else self.prepared(represented, True)
+        return rough_kernel(self.metric, self.prepared(scope), others)
 
     def map_kernel(
         self,

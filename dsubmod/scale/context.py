@@ -212,7 +212,9 @@ class TaskScope(Scope):
         if not isinstance(similarity, Vectors):
             return super().link(coverage)._replace(rough=True)
         items, held, own = self.represented(similarity, nearby=True), self._held, self.indices(0)
-        if not len(held):
+        if id(similarity) in self._nearby:  # a cluster, which only nominates
+            link = Link(similarity.rough_kernel(self, items), coverage.terms(items))
+        elif not len(held):
             link = super().link(coverage)
         else:  # one row stands for all that is held
             places = np.zeros(len(own), np.int64)

@@ -14,6 +14,7 @@ from dsubmod import core
 from dsubmod.core import _products, _simd
 from dsubmod.kernels.dense import dense_kernel, is_symmetric, pack, padded
 from dsubmod.kernels.metric import Metric
+from dsubmod.kernels.precision import Precision
 from dsubmod.kernels.search import Index, make_shard
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -184,10 +185,12 @@ def test_int16_products_are_close_and_the_same_everywhere(variant, n_rows, n_col
     queries, columns = 50 * uniform(0, n_rows, width) - 25, uniform(1, n_columns, width) - 0.5
     queries[n_rows // 2] = columns[-1]
     metric, length = Metric("dot"), float(np.linalg.norm(columns, axis=1).max())
-    shard = make_shard(metric, columns, np.arange(n_columns), length=length)
+    shard = make_shard(metric, columns, np.arange(n_columns), precision=Precision(length))
 
     def products():
-        _, found, scores = Index.of_shard(metric, shard, length=length).scores(queries, n_columns)
+        _, found, scores = Index.of_shard(metric, shard, precision=Precision(length)).scores(
+            queries, n_columns
+        )
         return np.take_along_axis(scores, found.argsort(axis=1), 1)
 
     found, sizes = products(), length * np.linalg.norm(queries, axis=1, keepdims=True)

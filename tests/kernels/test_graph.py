@@ -1,0 +1,192 @@
+"""The search on a graph and in bytes, against brute force."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+import dsubmod as ds
+from dsubmod.core import _graph, _products, _simd
+from dsubmod.kernels import dense, graph, knn
+from dsubmod.kernels.metric import Metric
+from dsubmod.kernels.precision import Precision
+from dsubmod.kernels.search import Graph, Index
+
+METRICS = ["cosine", "euclidean", "dot"]
+
+
+@cache
+def sentences(n, width=64):
+    """Means of a few words' vectors, so that an item's neighbours lie in many directions."""
+    rng = np.random.default_rng(n)
+    chances = 1 / np.arange(20, 620)
+    words = rng.choice(600, (n, 5), p=chances / chances.sum())
+    rows = (rng.normal(size=(600, width))[words].mean(axis=1) + 0.2).astype(np.float32)
+    rows.flags.writeable = False
+    return rows
+
+
+def scores(left, right, metric):
+    left, right = left.astype(float), right.astype(float)
+    if metric == "dot":
+        return left @ right.T
+    if metric == "euclidean":
+        return -cdist(left, right, "sqeuclidean") / 2
+    return np.nan_to_num(-cdist(left, right, "cosine"), nan=-1)
+
+
+def recall_of(kernel, rows, metric, k, every=7):
+    probes = np.arange(0, len(rows), every)
+    table, found = scores(rows[probes], rows, metric), kernel.indices.reshape(-1, k)
+    assert (found >= 0).all() and (np.diff(found) > 0).all()
+    hits = np.take_along_axis(table, found[probes], 1) >= np.sort(table)[:, -k, None] - 1e-6
+    return (hits | (found[probes] == probes[:, None])).mean()
+
+
+@pytest.fixture
+def walks(monkeypatch):
+    """The number of queries in each walk."""
+    counts, shortlist = [], Graph.shortlist
+
+    def counting(self, queries, *others):
+        counts.append(len(queries))
+        return shortlist(self, queries, *others)
+
+    monkeypatch.setattr(Graph, "shortlist", counting)
+    return counts
+
+
+@pytest.fixture
+def cheap_walks(monkeypatch, walks):
+    """Small data takes the graph, as only large data would."""
+    monkeypatch.setattr(graph, "product_cost", lambda _: 1e-3)
+    return walks
+
+
+@pytest.fixture(params=_simd.instruction_sets())
+def variant(request):
+    _simd.use_instruction_set(request.param)
+    yield
+    _simd.use_instruction_set(_simd.instruction_sets()[0])
+
+
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("recall", [0.8, 0.95])
+def test_a_kernel_on_a_graph_has_its_recall(cheap_walks, metric, recall):
+    rows = sentences(5000)
+    kernel = ds.knn_kernel(rows, 12, metric=metric, method="blocked", recall=recall)
+    found = recall_of(kernel, rows, metric, 12)
+    assert sum(cheap_walks) > len(rows)
+    assert found >= recall and kernel.recall == pytest.approx(found, abs=0.03)
+    exact = ds.knn_kernel(rows, 12, metric=metric, method="exact")
+    shared = kernel.astype(bool) * exact.astype(bool)
+    np.testing.assert_allclose(kernel[shared], exact[shared], rtol=1e-5)
+
+
+def test_a_graph_in_several_segments(cheap_walks, monkeypatch):
+    monkeypatch.setattr(graph, "SEGMENT_BYTES", 500_000)
+    monkeypatch.setattr(knn, "group_rows", lambda _: 1024)
+    counts, segments_of = [], graph.segments_of
+    monkeypatch.setattr(
+        graph, "segments_of", lambda *args: counts.append(segments_of(*args)) or counts[-1]
+    )
+    kernel = ds.knn_kernel(sentences(6000), 10, method="blocked", recall=0.9)
+    assert len(counts[0]) > 3 and sum(cheap_walks) > 6000
+    assert recall_of(kernel, sentences(6000), "cosine", 10) >= 0.9
+
+
+@pytest.mark.parametrize("shape", ["copies", "zero rows", "far islands", "two dimensions"])
+def test_rows_that_could_trap_a_walk(cheap_walks, shape):
+    rows = sentences(4000).copy()
+    if shape == "copies":
+        rows[:2000] = rows[np.arange(2000) % 8]
+    elif shape == "zero rows":
+        rows[::3] = 0
+    elif shape == "far islands":
+        rows[:, :10] += 3 * np.random.default_rng(0).normal(size=(400, 10))[np.arange(4000) % 400]
+    else:
+        rows = rows[:, :2]
+    kernel = ds.knn_kernel(rows, 16, method="blocked")
+    assert recall_of(kernel, rows, "cosine", 16) >= 0.95
+
+
+def test_easy_data_needs_no_graph(walks):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(30_000, 4)) @ rng.normal(size=(4, 128))
+    kernel = ds.knn_kernel(rows, 8, method="blocked")
+    assert not walks and recall_of(kernel, rows, "cosine", 8, every=150) >= 0.94
+
+
+def test_a_graph_gives_the_same_kernel_on_workers(walks, client):
+    rows = sentences(30_000, 128)
+    here, there = (ds.knn_kernel(rows, 8, method="blocked", client=c) for c in (False, client))
+    assert sum(walks) > len(rows) and recall_of(here, rows, "cosine", 8, every=150) >= 0.94
+    assert np.array_equal(here.indices, there.indices) and np.array_equal(here.data, there.data)
+
+
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("width", [1, 63, 64, 200, 384, 1100])
+def test_scores_of_codes_are_close_and_the_same_everywhere(variant, metric, width):
+    fitted = Metric(metric)
+    rows = fitted.prepare(sentences(150, width))
+    centre = rows.mean(axis=0)
+    segment = _graph.encode(rows, centre, fitted.kind())
+    segment |= {"cell_starts": np.array([0, 150]), "graph": np.arange(150, dtype="i4")[:, None]}
+
+    def table():
+        found, values = np.full((20, 150), -1, np.int32), np.empty((20, 150), np.float32)
+        some, cell = np.arange(20), np.zeros((20, 1), np.int32)
+        _graph.Walk(segment, centre, 0, 0).search(rows, some, some, cell, 150, 1, found, values)
+        assert (np.sort(found) == np.arange(150)).all() and (np.diff(values) <= 0).all()
+        return np.take_along_axis(values, found.argsort(), 1)
+
+    errors = table() - scores(rows[:20], rows, metric)
+    spread = np.square(rows - centre).sum(axis=1).mean()
+    # A query's scores may all be shifted. Four bits leave 1.2% of the variance as error.
+    assert errors.std(axis=1).mean() < 0.16 * spread / np.sqrt(max(width, 64))
+    own = table()
+    _simd.use_instruction_set("portable")
+    assert np.array_equal(own, table())
+
+
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("width", [1, 5, 64, 301, 4100])
+def test_scores_in_bytes_are_close_and_the_same_everywhere(variant, metric, width):
+    rows = sentences(70, width).copy()
+    rows[1], rows[2], rows[3] = np.abs(rows).max(), -np.abs(rows).max(), 0  # the largest products
+    rows = Metric(metric).prepare(rows)
+    centre = rows.mean(axis=0)
+    precision = Precision(_products.byte_step(rows, centre), centre)
+
+    def table():
+        _, found, values = Index.exhaustive(Metric(metric), rows, precision).scores(rows, 70)
+        return np.take_along_axis(values, found.argsort(), 1)
+
+    own = table()
+    errors = np.abs(own - scores(rows, rows, metric)) / precision.errors(rows)[:, None]
+    # Errors do not even out over the features of the constant rows, or of a row with itself.
+    assert errors.max() < 3 * np.sqrt(width) + 3
+    assert (errors - np.diag(errors.diagonal()))[4:, 4:].max() < 6
+    _simd.use_instruction_set("portable")
+    assert np.array_equal(own, table())
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_a_rough_kernel_is_close_or_else_exact(metric):
+    fitted = Metric(metric)
+    rows = fitted.prepare(sentences(600, 128))
+    for columns in (None, rows[100:]):
+        exact, rough = (f(fitted, rows, columns) for f in (dense.dense_kernel, dense.rough_kernel))
+        assert 0 < np.abs(rough - exact).mean() < 0.03 * exact.std()
+    islands = fitted.prepare(sentences(600, 128)[np.arange(600) % 3] + 1e-4 * sentences(600, 128))
+    assert np.array_equal(dense.rough_kernel(fitted, islands), dense.dense_kernel(fitted, islands))
+
+
+def test_picks_through_a_graph_are_as_good_as_greedy(cheap_walks):
+    function = ds.FacilityLocation(sentences(6000))
+    picks = ds.select(function, 600, strategy="partitioned")
+    assert sum(cheap_walks) > 6000
+    random, best = function.evaluate(range(600)), function.maximize(600).value
+    assert (function.evaluate(picks.indices) - random) / (best - random) > 0.99
+    assert picks.value == pytest.approx(function.evaluate(picks.indices), rel=1e-3)
