@@ -3,7 +3,8 @@
 An objective (`_objective.pxd`) knows how to reset, report a gain and add an item; `_greedy` holds
 the optimizers, written once against that, with lazy greedy's queue in `bounds.pxi` and its threads
 in `crew.pxi`. `_products` multiplies blocks of rows, into a dense kernel or straight into top-k
-lists. The innermost loops are in `simd_loops.h`.
+lists (`top_k.pxi`), in float32 or in fixed point (`narrow.pxi`). `_graph` searches a graph of rows
+in 4-bit codes (`codes.pxi`). The innermost loops are in `simd_loops.h` and the headers beside it.
 """
 
 from dsubmod.core import _graph as graph

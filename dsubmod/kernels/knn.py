@@ -63,7 +63,7 @@ def knn_kernel(
         As for `FacilityLocation`. "manhattan", "chebyshev", "canberra", "braycurtis",
         "correlation", "hamming" and "jaccard" give ``exp(-gamma * distance)``, by "nndescent".
     method : {"auto", "exact", "blocked", "nndescent"}
-        "blocked" searches the nearest cells only, as many as a trial shows that `recall` needs.
+        "blocked" searches nearby cells, or a graph from there, as far as `recall` needs.
         "nndescent" runs pynndescent on overlapping partitions.
     recall : float
         The share of the true neighbours that "blocked" must find.

@@ -90,7 +90,7 @@ class Metric:
         return np.zeros(rows.shape[0], np.float32)
 
     def from_scores(self, scores: np.ndarray) -> np.ndarray:
-        """Similarities from a search's scores (see `core/_products.pyx`), which are overwritten."""
+        """Similarities from a search's scores (see `core/top_k.pxi`), which are overwritten."""
         if self.name != "dot":
             np.minimum(scores, 0, out=scores)
         if self.euclidean:
