@@ -6,8 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dsubmod.core import PANEL
-from dsubmod.core import products as _products
+from dsubmod.core import PANEL, products
 from dsubmod.kernels.metric import Metric, squared_norms
 from dsubmod.kernels.precision import Precision
 from dsubmod.runtime import available_memory, format_bytes, heartbeat, in_threads
@@ -32,7 +31,7 @@ def require_memory(n_bytes: float, what: str) -> None:
 
 def pack(rows: np.ndarray) -> np.ndarray:
     """The rows as the columns of the core's panels."""
-    return _products.pack(rows, padded(np.arange(len(rows)), -1))
+    return products.pack(rows, padded(np.arange(len(rows)), -1))
 
 
 def padded(values: np.ndarray, filler: float) -> np.ndarray:
@@ -73,12 +72,12 @@ def dense_kernel(
         def fill(block: slice) -> None:
             part = out[block]
             width = block.stop if symmetric else shape[1]
-            _products.fill_kernel(
+            products.fill_kernel(
                 rows[block], columns[:width], panels, row_norms[block], column_norms, kind,
                 metric.gamma, part,
             )  # fmt: skip
             if symmetric and block.start:
-                _products.transpose_into(part[:, : block.start], out[: block.start, block])
+                products.transpose_into(part[:, : block.start], out[: block.start, block])
 
     _for_blocks(fill, shape, advance)
     return out
@@ -93,28 +92,28 @@ def rough_kernel(metric: Metric, rows: Rows, columns: Rows | None = None) -> np.
     shape = (rows.shape[0], others.shape[0])
     if metric.sparse or rows.shape[1] < _FEWEST_ROUGH_FEATURES or min(shape) < _FEWEST_ROUGH_ROWS:
         return dense_kernel(metric, rows, columns)
-    total = _products.sum_by_label(others, np.zeros(len(others), np.int32), 1)[0]
+    total = products.sum_by_label(others, np.zeros(len(others), np.int32), 1)[0]
     centre = (total / len(others)).astype(np.float32)
-    precision = Precision(_products.byte_step(others, centre), centre)
+    precision = Precision(products.byte_step(others, centre), centre)
     probes = rows[(_PROBED_PLACES * len(rows)).astype(np.int64)]
-    scores = np.sort(_products.direct_scores(probes, others, metric.kind()), axis=1)
+    scores = np.sort(products.direct_scores(probes, others, metric.kind()), axis=1)
     # Nominating must tell a row's nearest few from its nearest several dozen.
     if not np.median(scores[:, -4] - scores[:, -64] - 8 * precision.errors(probes)) > 0:
         return dense_kernel(metric, rows, columns)
 
     require_memory(4 * shape[0] * shape[1], f"a {shape[0]:,} x {shape[1]:,} kernel")
     out, kind = np.empty(shape, np.float32), metric.kind()
-    queries = _products.Bytes(rows, centre, kind)
-    coded = _products.Bytes(others, centre, kind, precision.scale)
+    queries = products.Bytes(rows, centre, kind)
+    coded = products.Bytes(others, centre, kind, precision.scale)
     panels, terms = pack(coded.words), padded(coded.terms, 0)
 
     def fill(block: slice) -> None:
         part, width = out[block], block.stop if columns is None else shape[1]
-        _products.fill_rough_kernel(
+        products.fill_rough_kernel(
             queries, block.start, panels, precision.scale, terms, width, kind, metric.gamma, part
         )
         if columns is None and block.start:
-            _products.transpose_into(part[:, : block.start], out[: block.start, block])
+            products.transpose_into(part[:, : block.start], out[: block.start, block])
 
     _for_blocks(fill, shape)
     if columns is None:
@@ -134,7 +133,7 @@ def candidate_columns(kernel: np.ndarray, name: str) -> np.ndarray:
     require_memory(4 * kernel.size, f"a float32 copy of {name}")
     out = np.empty(kernel.shape[::-1], np.float32)
     _for_blocks(
-        lambda block: _products.transpose_into(_finite_block(kernel, block, name), out[:, block]),
+        lambda block: products.transpose_into(_finite_block(kernel, block, name), out[:, block]),
         kernel.shape,
     )
     return out
@@ -145,7 +144,7 @@ def is_symmetric(matrix: np.ndarray) -> bool:
     differing: list[slice] = []
 
     def compare(block: slice) -> None:
-        if not differing and not _products.mirrors(matrix, block.start, block.stop):
+        if not differing and not products.mirrors(matrix, block.start, block.stop):
             differing.append(block)
 
     if matrix.shape[0] != matrix.shape[1]:

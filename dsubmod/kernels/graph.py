@@ -16,7 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from dsubmod.core import _graph, _products
+from dsubmod import core
+from dsubmod.core import products
 from dsubmod.kernels.cells import Cells
 from dsubmod.kernels.stored_index import StoredIndex
 from dsubmod.runtime import Arrays
@@ -26,7 +27,7 @@ Step = Callable[[str, Callable[..., Arrays], Sequence[tuple]], list[Arrays]]  # 
 SEGMENT_BYTES = 384 << 20  # of codes and edges, which a search reads at random
 _DEGREE = 48  # neighbours per row, at most: three cache lines
 _LISTED_CELLS, _LISTED_ROWS = 32, 32  # half the cells would need searches three times as deep
-_SLACK = 1.1  # for `_graph.thin`: halves the lists, and saves a third of a search's products
+_SLACK = 1.1  # for `core.graph.thin`: halves the lists, and saves a third of a search's products
 _TOP_PROBES = 1.5  # times the root of the number of groups, so that routing grows slowly
 _HIGHEST_RECALL = 0.99  # beyond it a walk costs as much as scanning all rows
 _DEPTH_RATIO = 2**0.25  # from one trial to the next
@@ -74,20 +75,21 @@ def top_probes(groups: Cells | None) -> int:
 def segments_of(first_rows: np.ndarray, n_features: int) -> np.ndarray:
     """The first shard of each segment, and one past the last. Their sizes are alike."""
     n_rows = int(first_rows[-1])
-    count = math.ceil(n_rows * (_graph.code_bytes(n_features) + 12 + 4 * _DEGREE) / SEGMENT_BYTES)
+    row_bytes = core.graph.code_bytes(n_features) + 4 * (3 + _DEGREE)  # three factors, and edges
+    count = math.ceil(n_rows * row_bytes / SEGMENT_BYTES)
     return np.unique(np.searchsorted(first_rows, np.linspace(0, n_rows, count + 1).round()))
 
 
 def _encode_shard(index: StoredIndex, number: int) -> Arrays:
     rows, layout = index.read("rows", number)["rows"], index.read("draft")
-    index.write("coded", number, _graph.encode(rows, layout["centre"], index.metric.kind()))
+    index.write("coded", number, core.graph.encode(rows, layout["centre"], index.metric.kind()))
     index.write("bytes", number, index.packed(number, layout))
     return {}
 
 
 def _aligned(shape: tuple[int, int], dtype: Any) -> np.ndarray:
     n_floats = shape[1] * np.dtype(dtype).itemsize // 4
-    return _products.aligned_floats((shape[0], n_floats)).view(dtype)
+    return products.aligned_floats((shape[0], n_floats)).view(dtype)
 
 
 def _join_codes(index: StoredIndex, at: int, shards: range) -> Arrays:
@@ -112,10 +114,10 @@ def _list_neighbors(index: StoredIndex, at: int, number: int) -> Arrays:
     order, found, scores = cells.scores(rows, _LISTED_ROWS)
     no_floors = np.full(len(rows), -np.inf, np.float32)
     lists = np.empty_like(found)
-    lists[order] = _graph.keep_best(found, scores, _LISTED_ROWS, no_floors)[0]
+    lists[order] = core.graph.keep_best(found, scores, _LISTED_ROWS, no_floors)[0]
     start, stop = layout["first_rows"][layout["segments"][at : at + 2]]
     lists = np.where((start <= lists) & (lists < stop), lists - start, -1).astype(np.int32)
-    thinned = _graph.thin(
+    thinned = core.graph.thin(
         index.read("codes", at), layout["first_rows"][number] - start, lists, _SLACK
     )
     index.write("lists", number, {"lists": thinned})
@@ -125,7 +127,7 @@ def _list_neighbors(index: StoredIndex, at: int, number: int) -> Arrays:
 def _join_lists(index: StoredIndex, at: int, shards: range) -> Arrays:
     lists = np.concatenate([index.read("lists", number)["lists"] for number in shards])
     graph = _aligned((len(lists), _DEGREE), np.int32)
-    _graph.both_ways(lists, graph)
+    core.graph.both_ways(lists, graph)
     index.write("edges", at, {"graph": graph})
     return {}
 

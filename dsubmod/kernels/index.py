@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dsubmod.core import _products
+from dsubmod.core import products
 from dsubmod.kernels import graph
 from dsubmod.kernels.cells import form_cells
 from dsubmod.kernels.metric import squared_norms
@@ -86,10 +86,10 @@ def _build_shard(
         trial |= {"centres": centres, "cells": found, "scores": scores}
         trial |= {"length": np.sqrt([longest]), "cell_sizes": np.array(list(map(len, cells)))}
         centre = queries.mean(axis=0, dtype=np.float64).astype(np.float32)
-        trial["step"] = np.array([max(_products.byte_step(own, centre) for own in (rows, centres))])
+        trial["step"] = np.array([max(products.byte_step(own, centre) for own in (rows, centres))])
         if number == 0:
             trial |= {"queries": queries, "centre": centre}
-        order = np.lexsort((_products.distances_to(rows, centres, homes), homes))
+        order = np.lexsort((products.distances_to(rows, centres, homes), homes))
         labels, rows = labels[order], rows.take(order, axis=0)
     index.write("trial", number, trial)
     if metric.sparse:

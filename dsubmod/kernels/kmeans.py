@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from dsubmod.core import products as _products
+from dsubmod.core import products
 from dsubmod.kernels.dense import dense_kernel
 from dsubmod.kernels.metric import Metric, unit_rows
 from dsubmod.kernels.search import nearest
@@ -36,7 +36,7 @@ def points(metric: Metric, rows: Rows) -> np.ndarray:
 
 def centres_of(metric: Metric, rows: np.ndarray, labels: np.ndarray, k: int) -> np.ndarray:
     """The centre of each label's rows; zero for a label without any."""
-    totals = _products.sum_by_label(rows, labels.astype(np.int32, copy=False), k)
+    totals = products.sum_by_label(rows, labels.astype(np.int32, copy=False), k)
     if metric.name == "cosine":
         return unit_rows(totals.astype(np.float32))
     return (totals / np.maximum(np.bincount(labels, minlength=k), 1)[:, None]).astype(np.float32)

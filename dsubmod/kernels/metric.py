@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dsubmod import core
-from dsubmod.core import products as _products
+from dsubmod.core import products
 from dsubmod.kernels.checks import check_choice, check_number
 from dsubmod.stores import GroundSet, Rows
 
@@ -109,7 +109,7 @@ class Metric:
     def finish(self, values: np.ndarray, distance: bool = False) -> np.ndarray:
         """Similarities from products, or if euclidean from squared distances."""
         values = np.ascontiguousarray(values, np.float32)
-        _products.finish(values.reshape(-1), self.kind(distance), self.gamma)
+        products.finish(values.reshape(-1), self.kind(distance), self.gamma)
         return values
 
     def between(self, left: Rows, right: Rows) -> np.ndarray:
@@ -118,10 +118,10 @@ class Metric:
             squares = squared_norms(left - right)
             if self.euclidean:
                 return self.finish(squares)
-        products = left.multiply(right).sum(axis=1) if self.sparse else np.vecdot(left, right)
+        dots = left.multiply(right).sum(axis=1) if self.sparse else np.vecdot(left, right)
         if self.name == "cosine":
-            products = np.where(products > 0.9999, 1 - squares / 2, products)
-        return self.finish(products)
+            dots = np.where(dots > 0.9999, 1 - squares / 2, dots)
+        return self.finish(dots)
 
     def with_itself(self, rows: Rows) -> np.ndarray:
         norms = squared_norms(rows)
@@ -171,13 +171,13 @@ def scale_sample(ground: GroundSet, dtype: DTypeLike = np.float32) -> Rows:
 
 def squared_norms(rows: Rows) -> np.ndarray:
     if isinstance(rows, np.ndarray):
-        return _products.squared_norms(np.ascontiguousarray(rows))
+        return products.squared_norms(np.ascontiguousarray(rows))
     return rows.astype(np.float64).power(2).sum(axis=1)
 
 
 def unit_rows(rows: Rows) -> Rows:
     if isinstance(rows, np.ndarray):
-        return _products.unit_rows(rows)
+        return products.unit_rows(rows)
     norms = np.repeat(np.sqrt(squared_norms(rows)), np.diff(rows.indptr))
     values = (rows.data / np.where(norms > 0, norms, 1)).astype(np.float32)
     return type(rows)((values, rows.indices, rows.indptr), shape=rows.shape)

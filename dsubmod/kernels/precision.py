@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsubmod.core import _products
+from dsubmod.core import products
 from dsubmod.kernels.metric import squared_norms
 from dsubmod.runtime import Arrays
 
@@ -28,7 +28,7 @@ class Precision(NamedTuple):
         """The standard error of each query's scores in bytes."""
         assert self.centre is not None
         homes = np.zeros(len(queries), np.int32)
-        lengths = np.sqrt(_products.distances_to(queries, self.centre[None], homes))
+        lengths = np.sqrt(products.distances_to(queries, self.centre[None], homes))
         return BYTE_ERROR * self.scale * lengths
 
     def arrays(self) -> Arrays:

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsubmod.core import PANEL
-from dsubmod.core import graph as _graph
-from dsubmod.core import products as _products
+from dsubmod import core
+from dsubmod.core import PANEL, products
 from dsubmod.kernels.dense import pack, padded
 from dsubmod.kernels.metric import Metric, squared_norms
 from dsubmod.kernels.precision import FLOAT32, Precision, shortlist_size
@@ -37,17 +36,17 @@ def make_shard(
         "cell_starts": np.cumsum([0, *map(len, runs)]) // PANEL,
     }
     if precision.centre is not None:
-        coded = _products.Bytes(rows, precision.centre, metric.kind(), precision.scale)
+        coded = products.Bytes(rows, precision.centre, metric.kind(), precision.scale)
         rows, bias = coded.words, coded.terms
     elif metric.sparse and metric.euclidean:  # no direct differences mend these, so float64 must
         bias = -0.5 * squared_norms(rows)
     else:
         bias = metric.bias(rows)
         if precision.scale:
-            rows = _products.narrow(rows, np.full(len(rows), precision.scale, np.float32))
+            rows = products.narrow(rows, np.full(len(rows), precision.scale, np.float32))
     shard["bias"] = np.append(bias, bias.dtype.type(-np.inf))[slots]
     if not metric.sparse:
-        return {**shard, "panels": _products.pack(rows, slots)}
+        return {**shard, "panels": products.pack(rows, slots)}
     columns = rows[np.maximum(slots, 0)].T.tocsr()
     return {**shard, "data": columns.data, "indices": columns.indices, "indptr": columns.indptr}
 
@@ -81,7 +80,7 @@ class Originals(NamedTuple):
         labels, scores = np.full_like(found, -1), np.full(found.shape, -np.inf, np.float32)
         for number, which in _by_shard(found, self.first_rows):
             shard = self.load(number)
-            _products.rescore(
+            products.rescore(
                 queries, order, which, found, self.first_rows[number], shard["rows"],
                 metric.kind(), shard["labels"], labels, scores,
             )  # fmt: skip
@@ -107,7 +106,7 @@ class Graph:
         found, scores = np.full(shape, -1, np.int32), np.empty(shape, np.float32)
         for number, which in _by_shard(probes, self.first_cells):
             firsts = self.first_rows[number], self.first_cells[number]
-            walk = _graph.Walk(self.load(number), self.centre, *firsts, _beat)
+            walk = core.graph.Walk(self.load(number), self.centre, *firsts, _beat)
             walk.search(queries, order, which, probes, _SEEDS_PER_CELL, self.depth, found, scores)
             self.n_products += walk.n_products
         return found
@@ -166,7 +165,7 @@ class Index:
             return order, *self.originals.rescore(self.metric, queries, order, found)
         labels, scores = self.originals.rescore(self.metric, queries, order, found)
         floors = np.full(len(order), -np.inf) if floors is None else floors[order]
-        return order, *_graph.keep_best(labels, scores, k, floors.astype(np.float32))
+        return order, *core.graph.keep_best(labels, scores, k, floors.astype(np.float32))
 
     def _scan(
         self,
@@ -178,7 +177,7 @@ class Index:
     ) -> tuple[np.ndarray, np.ndarray]:
         dense = not self.metric.sparse
         scanning = queries if dense else np.zeros((len(order), 1), np.float32)
-        top = _products.TopK(scanning, self.metric.kind(), k, _beat, floors, *self.precision)
+        top = products.TopK(scanning, self.metric.kind(), k, _beat, floors, *self.precision)
         if probes is None:
             for shard in map(self.load, range(len(self.first_cells) - 1)):
                 if dense:
@@ -228,14 +227,14 @@ def _by_shard(entries: np.ndarray, firsts: np.ndarray) -> Iterator[tuple[int, np
     if len(firsts) == 2:
         yield 0, np.arange(len(entries))
         return
-    visited, masks = _products.mark_shards(entries, firsts)
+    visited, masks = products.mark_shards(entries, firsts)
     for number in np.flatnonzero(visited).tolist():
         yield number, np.flatnonzero(masks & np.uint64(1 << number % 64))
 
 
 def nearest(metric: Metric, queries: np.ndarray, rows: np.ndarray, k: int = 1) -> np.ndarray:
     """The positions of each query's k nearest rows, the nearest first. Both are dense."""
-    top = _products.TopK(queries, metric.kind(), k, _beat)
+    top = products.TopK(queries, metric.kind(), k, _beat)
     labels = np.arange(len(rows), dtype=np.int32)
     top.scan(pack(rows), padded(metric.bias(rows), -np.inf), padded(labels, -1))
     return top.result()[0]
@@ -248,12 +247,12 @@ def _beat(_: int) -> None:
 def _aligned(panels: np.ndarray) -> np.ndarray:
     if panels.ctypes.data % 64 == 0:
         return panels
-    copy = _products.aligned_floats(panels.shape)
+    copy = products.aligned_floats(panels.shape)
     copy[...] = panels
     return copy
 
 
-def _scan_sparse(metric: Metric, top: _products.TopK, queries: Rows, shard: Arrays) -> None:
+def _scan_sparse(metric: Metric, top: products.TopK, queries: Rows, shard: Arrays) -> None:
     width, bias = len(shard["labels"]), shard["bias"]
     arrays = (shard["data"].astype(bias.dtype, copy=False), shard["indices"], shard["indptr"])
     columns = type(queries)(arrays, shape=(queries.shape[1], width))
