@@ -97,7 +97,7 @@ def _join_codes(index: StoredIndex, at: int, shards: range) -> Arrays:
     segment = {key: np.concatenate([p[key] for p in parts]) for key in ("factors", "squares")}
     segment["codes"] = _aligned((len(segment["squares"]), parts[0]["codes"].shape[1]), np.uint8)
     np.concatenate([part["codes"] for part in parts], out=segment["codes"])
-    sizes = [index.read("rows", number)["cell_sizes"] for number in shards]
+    sizes = [index.read("trial", number)["cell_sizes"] for number in shards]
     index.write("codes", at, segment | {"cell_starts": np.cumsum(np.concatenate([[0], *sizes]))})
     return {}
 

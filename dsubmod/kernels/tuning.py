@@ -33,6 +33,7 @@ FEWEST_ROUTED = 500  # rows; scanning fewer is faster than choosing among their 
 _CENTRES_PER_GROUP = 40
 _FEWEST_TRIED = 8  # neighbours per trial query, to show how closely they follow one another
 _VISIT_COST = 2.2  # per row, beside a scan of all: cells are padded, and large ones visited most
+_MOST_SHORTLISTED = 256  # neighbours; the time to keep a shortlist in order grows with its square
 _BYTE_COST = 0.55  # of a product of bytes
 _RESCORING_COST = 20  # of a row in float32, which is fetched from afar
 
@@ -102,16 +103,16 @@ def tune(index: StoredIndex, goal: Goal, seed: int) -> Arrays:
     left = misses if blurred or k == 1 else misses - lost
     scan = _widened(metric, centres, groups, FLOAT32 if blurred else in_int16, trial, left)
     n_visited = cost_of(scan) / _VISIT_COST
-    if (
-        not blurred
-        and (lost := share_lost_to_bytes(trial.queries, scores, k, in_bytes)) < misses / 3
-    ):
+    may_shortlist = not blurred and k <= _MOST_SHORTLISTED
+    lost = share_lost_to_bytes(trial.queries, scores, k, in_bytes)
+    if may_shortlist and lost < misses / 3:
         faster = _widened(metric, centres, groups, in_bytes, trial, misses - lost)
         scan = min(scan, faster, key=cost_of)
     index.write("cells", 0, layout | _router(metric, centres, groups, scan))
 
     expected = graph.expected_cost(n_features, k, n_visited, n_rows / goal.n_queries)
-    if blurred or expected > cost_of(scan) or not graph.can_serve(len(centres), goal.graph_recall):
+    promising = expected < cost_of(scan) and graph.can_serve(len(centres), goal.graph_recall)
+    if not (may_shortlist and promising):
         return {}
     start = _Scan(in_bytes, graph.FEWEST_PROBES, graph.top_probes(groups))
     layout["segments"] = graph.segments_of(layout["first_rows"], n_features)

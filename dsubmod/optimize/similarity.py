@@ -51,6 +51,9 @@ def make_similarity(
     return vectors if n_neighbors is None else NeighborTable(vectors, n_neighbors)
 
 
+_SEARCHED_ROWS = 4096  # queries per block: enough to share the reading of the picks
+
+
 class Vectors(Similarity):
     sparse = False
 
@@ -114,11 +117,7 @@ class Vectors(Similarity):
         return rough_kernel(self.metric, self.prepared(scope), others)
 
     def map_kernel(
-        self,
-        scope: Scope,
-        represented: Scope,
-        reduce: Callable[[Any, Scope], Any],
-        distance: bool = False,
+        self, scope: Scope, represented: Scope, reduce: Callable[[Any, Scope], Any]
     ) -> list[Any]:
         # A block's rows and kernel go when it is done, and the candidates' rows are read once.
         candidates, metric = self.prepared(scope), self.metric
@@ -128,7 +127,7 @@ class Vectors(Similarity):
         def run(start: int) -> Any:
             block = represented.subset(np.arange(start, min(start + size, count)))
             rows = self.prepared(block, True)
-            return reduce(dense_kernel(metric, candidates, rows, distance=distance), block)
+            return reduce(dense_kernel(metric, candidates, rows), block)
 
         return in_threads(run, range(0, max(count, 1), size))
 
@@ -181,12 +180,15 @@ class Vectors(Similarity):
         return self._positive_totals(represented, scope.represented(self))
 
     def most_similar(self, scope: Scope, represented: Scope) -> np.ndarray:
-        # Far from every pick, the euclidean similarities all underflow to 0; distances do not.
-        distance = self.metric.euclidean
-        best = np.argmin if distance else np.argmax
-        return np.concatenate(
-            self.map_kernel(scope, represented, lambda kernel, _: best(kernel, axis=0), distance)
-        )
+        # A search ranks by distance, which holds where similarities round to 0 or to 1.
+        index = Index.exhaustive(self.metric, self.prepared(scope))
+
+        def search(start: int) -> np.ndarray:
+            block = represented.subset(np.arange(start, min(start + _SEARCHED_ROWS, count)))
+            return index.scores(self.prepared(block, True), 1)[1][:, 0].astype(np.int64)
+
+        count = represented.count(self.n_represented)
+        return np.concatenate(in_threads(search, range(0, max(count, 1), _SEARCHED_ROWS)))
 
     def _row_bytes(self) -> float:
         return self.ground.nbytes / self.ground.n_items
@@ -366,7 +368,7 @@ class NeighborTable(Table):
         index = Index.exhaustive(vectors.metric, vectors.prepared(Scope()))
         found = in_threads(
             lambda block: index.search(vectors.prepared(block, True), k)[1:],
-            Scope().blocks(self.n_represented, 4096),
+            Scope().blocks(self.n_represented, _SEARCHED_ROWS),
         )
         labels, similarities = map(np.concatenate, zip(*found, strict=True))
         return csr_from_neighbors(labels, similarities, self.n_items)

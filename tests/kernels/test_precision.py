@@ -114,3 +114,10 @@ def test_fitting_a_metric_leaves_float64_rows_alone(writable):
     rows.flags.writeable = writable
     ds.FacilityLocation(rows, metric="euclidean").maximize(2)
     np.testing.assert_array_equal(rows, before)
+
+
+def test_assignment_in_a_cone_where_cosines_round_to_one():
+    rows = (np.random.default_rng(0).normal(size=(1500, 8)) + 2000).astype(np.float32)
+    picks = ds.FacilityLocation(rows).maximize(20)
+    table = cdist(rows.astype(float), rows[picks.indices].astype(float), "cosine")
+    assert (picks.assignment() == picks.indices[table.argmin(axis=1)]).mean() > 0.99
