@@ -142,12 +142,10 @@ def _warn_if_rounded(ground: GroundSet, sample: np.ndarray) -> None:
     error = np.median(np.linalg.norm(errors, axis=1))
     if not error or len(sample) < 16:
         return
-    given = given - given[0]  # not in place: these may be the user's own rows
-    squares = np.vecdot(given, given)
-    probes = slice(None, None, max(1, len(given) // 32))
-    table = squares[probes, None] + squares - 2 * given[probes] @ given.T
-    first, eighth = np.sqrt(np.median(np.sort(table.clip(0), axis=1)[:, [1, 8]], axis=0))
-    if not first:
+    differences = (given - probe for probe in given[:: len(given) // 16])
+    table = np.sort([np.vecdot(apart, apart) for apart in differences], axis=1)
+    first, eighth = np.sqrt(np.median(table[:, [1, 8]], axis=0))
+    if not first:  # mostly copies, which rounding keeps together
         return
     # Eight times as many rows lie closer together by about first / eighth.
     spacing = first * (first / eighth) ** math.log(ground.n_items / len(given), 8)

@@ -121,3 +121,11 @@ def test_assignment_in_a_cone_where_cosines_round_to_one():
     picks = ds.FacilityLocation(rows).maximize(20)
     table = cdist(rows.astype(float), rows[picks.indices].astype(float), "cosine")
     assert (picks.assignment() == picks.indices[table.argmin(axis=1)]).mean() > 0.99
+
+
+@pytest.mark.filterwarnings("error")
+def test_copies_in_float64_are_not_taken_for_blurred_rows():
+    rng = np.random.default_rng(0)
+    rows = rng.random((12, 5))[rng.integers(0, 12, 200)]
+    picks = ds.FacilityLocation(rows, metric="euclidean").maximize(12)
+    assert len(np.unique(rows[picks.indices], axis=0)) == 12
