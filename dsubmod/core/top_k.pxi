@@ -164,7 +164,8 @@ cdef class TopK:
                     if not is_narrow and self.kind != DOT:
                         highest = self.redo_cancelled(query, &self.tile[r, 0], highest,
                                                       &panels[first, 0, 0], n_panels)
-                    if highest > self.lists[query].threshold:
+                    # In one cell the test is mispredicted so often that it saves nothing.
+                    if (n_panels < strip) | (highest > self.lists[query].threshold):
                         loops.offer(&self.tile[r, 0], &ids[first * PANEL], n_panels * PANEL, self.k,
                                     &self.lists[query], &self.scores[query, 0], &self.ids[query, 0])
                 top += TILE_ROWS

@@ -9,7 +9,7 @@ import numpy as np
 from dsubmod.kernels.lists import StoredLists
 from dsubmod.runtime import Arrays, Runner, heartbeat
 from dsubmod.shuffle.items import contains
-from dsubmod.shuffle.parts import Group, Part, PartStore
+from dsubmod.shuffle.parts import Group, Part, PartStore, group_size
 from dsubmod.shuffle.survey import read_sample
 from dsubmod.stores import Rows
 
@@ -17,6 +17,7 @@ from dsubmod.stores import Rows
 Distances = Callable[[Rows, Rows], np.ndarray]
 
 PROBES = 128  # leave a standard error below 0.01
+_MOST_FULLY_PROBED = 300_000  # items; with more, all probes would take a tenth of an easy search
 _BLOCK_ROWS = 2048  # keep the table in the cache
 _TIE = 1e-4  # distances this close, as a share, are more than float32 can tell apart
 
@@ -88,14 +89,15 @@ def measure_in_parts(
     seed: int,
 ) -> float:
     """`groups` hold every item once, and `sample` the probes."""
-    probes = runner.map("recall", _listed, [(store, sample, lists, seed)])[0]
+    count = PROBES if sum(map(group_size, groups)) <= _MOST_FULLY_PROBED else PROBES // 2
+    probes = runner.map("recall", _listed, [(store, sample, count, lists, seed)])[0]
     tasks = [(store, sample, seed, probes["neighbors"], group, distances) for group in groups]
     parts = runner.map("recall", _compare_group, tasks)
     return share_found(probes["items"], probes["neighbors"], parts)
 
 
-def _listed(store: PartStore, sample: Group, lists: StoredLists, seed: int) -> Arrays:
-    items = read_sample(store, sample, PROBES, seed).items
+def _listed(store: PartStore, sample: Group, count: int, lists: StoredLists, seed: int) -> Arrays:
+    items = read_sample(store, sample, count, seed).items
     return {"items": items, "neighbors": lists.of_items(store.scratch, items).neighbors}
 
 
@@ -107,5 +109,5 @@ def _compare_group(
     group: Group,
     distances: Distances,
 ) -> Arrays:
-    probes = read_sample(store, sample, PROBES, seed).rows[0]
+    probes = read_sample(store, sample, len(neighbors), seed).rows[0]
     return compare(distances, probes, neighbors, store.read(group))
