@@ -34,7 +34,9 @@ _MOST_GROUPS_PER_TASK = 16  # a task takes more groups the fewer of their items 
 # A graph's misses fall on items far from every candidate, to which many are nearly as close. On a
 # million sentences, a recall of 0.77 on a graph scored 0.985, 0.87 scored 0.995 and 0.94 scored 1.
 _GRAPH_ALLOWANCE = 0.04  # off the recall that cells must reach
-_NEARLY_EXACT = 0.98  # a recall that small jobs ask for, as they can afford it by any method
+# From this recall on there is no allowance. Such a link has every item as a candidate, and with
+# the allowance a tenth of those sentences scored only 0.989.
+_STRICT_RECALL = 0.95
 
 
 class Sampling(NamedTuple):
@@ -117,7 +119,7 @@ class Linker:
             _trial_queries, side.store.only(slot), sample, slot, n_queries, context.seed
         )
         k = min(k, len(items))
-        on_graph = recall - _GRAPH_ALLOWANCE if k > 1 and recall < _NEARLY_EXACT else recall
+        on_graph = recall - _GRAPH_ALLOWANCE if k > 1 and recall < _STRICT_RECALL else recall
         goal = Goal(n_queries=n_searches, k=k, recall=recall, graph_recall=on_graph, sample=queries)
         index = StoredIndex(workspace.scratch, name, space.metric, len(shards))
         index = build_index(workspace.runner, phase, index, shards, len(items), goal, context.seed)
