@@ -234,6 +234,7 @@ def test_coverage_that_is_all_but_saturated():
     function = ds.SaturatedCoverage(X, alpha=0.008)
     with pytest.warns(UserWarning, match="no better than random.*saturated"):
         picks, exact = both(function, 80)
+    assert function.evaluate(picks.indices) > 0.998 * exact.value
     assert score(function, picks, exact) == pytest.approx(1, abs=0.15)
     # Half way, the function still tells good picks from random ones.
     assert score(function, *both(function, 40)) > 0.95
