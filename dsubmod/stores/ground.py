@@ -34,6 +34,8 @@ class GroundSet:
     column_names: Sequence[str] = ()
     notes: Sequence[str] = ()  # how a table was read, for the user
     guesses: Sequence[str] = ()  # those of the notes that deserve a look
+    # If the vectors were made from text: its "column", the "model" and more. See docs/formats.md.
+    embedding: dict[str, Any] | None = None
 
     def __init__(self, name: str, shape: Sequence[int], dtype: DTypeLike) -> None:
         check_matrix(name, shape, dtype)
@@ -138,7 +140,7 @@ class StagedGround(GroundSet):
         super().__init__(original.name, (original.n_items, original.n_features), np.float32)
         self.sparse, self.block_rows = original.sparse, block_rows
         self.has_ids, self.column_names = original.has_ids, original.column_names
-        self.implied_ids = original.implied_ids
+        self.implied_ids, self.embedding = original.implied_ids, original.embedding
         self._nbytes, self._key = original.nbytes, key
         self._scratch = scratch
         self._original: GroundSet | None = original

@@ -37,6 +37,7 @@ class StoredGround(GroundSet):
         self.vectors = ChunkedArray.open(join(url, "vectors"), manifest["n_items"])
         super().__init__(name, self.vectors.shape, self.vectors.dtype)
         self.url, self.block_rows = url, self.vectors.chunk_rows
+        self.embedding = manifest.get("embedding")
         try:
             self._fingerprint = manifest["fingerprint"]
             self.column_names = list(manifest["columns"])
