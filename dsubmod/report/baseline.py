@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from dsubmod.report.columns import Lazy
+
 # Kept apart from the streams that the same seed gives the selection itself.
 _STREAM = 0xBA5E
 
@@ -12,6 +14,7 @@ class Baseline:
     """Items in random order, drawn under the selection's own rules.
 
     None is held or excluded, and with costs a subset matches the picks' cost, not their number.
+    Only the costs of the picks and of the items drawn are looked up.
     """
 
     def __init__(
@@ -20,26 +23,38 @@ class Baseline:
         n_items: int,
         *,
         seed: int = 0,
-        costs: np.ndarray | None = None,
+        costs: Any = None,
         initial: np.ndarray | None = None,
         exclude: np.ndarray | None = None,
     ) -> None:
         nothing = np.empty(0, np.int64)
         self.picks = picks
         self.initial = nothing if initial is None else initial
-        self.costs = None if costs is None else np.asarray(costs, np.float64)
+        is_array = costs is not None and not isinstance(costs, Lazy)
+        self.costs = np.asarray(costs, np.float64) if is_array else costs
         barred = np.union1d(self.initial, nothing if exclude is None else exclude)
-        n_drawn = n_items if costs is not None else min(n_items, len(picks) + len(barred))
-        drawn = np.random.default_rng([seed, _STREAM]).choice(n_items, n_drawn, replace=False)
-        self._order = drawn[~np.isin(drawn, barred)]
+        n_allowed, n_drawn = n_items - len(barred), len(picks)
+        allowed_before = barred - np.arange(len(barred))
+        self._pick_totals = self._running_costs(picks)
+        while True:
+            rng = np.random.default_rng([seed, _STREAM])
+            places = rng.choice(n_allowed, min(n_drawn, n_allowed), replace=False)
+            self._order = places + np.searchsorted(allowed_before, places, "right")
+            self._random_totals = self._running_costs(self._order)
+            if n_drawn >= n_allowed or self._random_totals[-1] >= self._pick_totals[-1]:
+                break
+            n_drawn *= 4
+
+    def _running_costs(self, items: np.ndarray) -> np.ndarray:
+        """The cost of the first 0, 1, 2... of `items`."""
+        costs = np.ones(len(items)) if self.costs is None else self.costs[items]
+        return np.append(0, np.cumsum(costs, dtype=np.float64))
 
     def subsets(self, n_picks: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the first `n_picks` picks and their random match, each after the held items."""
         picks = self.picks[:n_picks]
-        n_random = n_picks
-        if self.costs is not None:
-            spent = self.costs[picks].sum() * (1 + 1e-12)  # Sums round differently by order.
-            n_random = int(np.searchsorted(np.cumsum(self.costs[self._order]), spent, "right"))
+        spent = self._pick_totals[len(picks)] * (1 + 1e-12)  # Sums round differently by order.
+        n_random = np.searchsorted(self._random_totals, spent, "right") - 1
         return (
             np.concatenate([self.initial, picks]),
             np.concatenate([self.initial, self._order[:n_random]]),

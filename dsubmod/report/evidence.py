@@ -14,9 +14,10 @@ from dsubmod.functions.facility_location import FacilityLocation
 from dsubmod.kernels.metric import Metric
 from dsubmod.optimize.model import model_of
 from dsubmod.optimize.selection import Selection, load_selection
-from dsubmod.optimize.values import numbers
-from dsubmod.report import findings, plots
+from dsubmod.report import columns, findings, maps, plots
 from dsubmod.report.baseline import Baseline
+from dsubmod.report.members import Members, find_members
+from dsubmod.report.previews import Preview, read_previews
 from dsubmod.runtime import locations
 from dsubmod.sources import resolve_items
 from dsubmod.stores import GroundSet
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+N_SHOWN_PICKS = 50
 _N_CURVE_POINTS = 10
 
 
@@ -38,6 +40,7 @@ class Evidence:
         data: Any = None,
         *,
         labels: Any = None,
+        show: Any = None,
         costs: Any = None,
         initial: Any = None,
         exclude: Any = None,
@@ -57,14 +60,16 @@ class Evidence:
         _warn_of_other_rules(
             selection.settings, self._function, costs=costs, initial=initial, exclude=exclude
         )
-        self._labels = findings.read_labels(labels, ground, n_items)
+        self._labels = columns.open_labels(labels, ground, n_items)
+        self._shown = columns.open_shown(show, ground, n_items)
+        self._previews: dict[int, Preview] = {}
         self._seed = selection.settings.get("seed", 0)
         self._where = {"client": client, "scratch": scratch}
         self._baseline = Baseline(
             selection.indices,
             n_items,
             seed=self._seed,
-            costs=None if costs is None else numbers("costs", costs, ground, n_items, "positive"),
+            costs=columns.open_costs(costs, ground, n_items),
             initial=resolve_items(initial, ground, n_items, "initial"),
             exclude=resolve_items(exclude, ground, n_items, "exclude"),
         )
@@ -79,13 +84,22 @@ class Evidence:
         return plots.draw_coverage(found.distances, found.random_distances, self._metric.name, ax)
 
     def plot_map(self, ax: Axes | None = None) -> Figure:
-        """Plot the first picks over the items, on the first two principal components."""
-        found, labelled = self._projection, []
+        """Plot the first picks over the items, some with their text or thumbnail.
+
+        The plane is that of two principal components, or of t-SNE where those say too little.
+        """
+        found, labelled = self._map, []
         if self._labels is not None:
             names = np.array(findings.label_names(self._labels[found.items]), object)
             commonest = self._label_shares.names[: plots.N_LABEL_COLOURS]
             labelled = [(name, names == name) for name in commonest]
-        return plots.draw_map(found.item_points, found.pick_points, labelled, ax)
+        ranks = found.landmarks() if self._shown is not None else np.empty(0, np.int64)
+        previews = self._preview(self._selection.indices[ranks].tolist()) if len(ranks) else []
+        marks = {
+            rank: preview.pixels() if preview.image else preview.text
+            for rank, preview in zip(ranks.tolist(), previews, strict=True)
+        }
+        return plots.draw_map(found, labelled, marks, ax)
 
     def plot_labels(self, ax: Axes | None = None) -> Figure:
         """Plot each label's share of all items and of the picks."""
@@ -105,15 +119,15 @@ class Evidence:
         ``nearest_id``.
         """
         found, ground = self._coverage, self._vectors
-        worst = np.lexsort((found.items, -found.distances))[:count]
+        worst = found.worst(count)
         items = found.items[worst]
-        columns = {"index": items, "id": ground.ids(items)}
+        table = {"index": items, "id": ground.ids(items)}
         if self._labels is not None:
-            columns["label"] = self._labels[items]
-        columns["distance"] = found.distances[worst]
-        columns["nearest_id"] = ground.ids(found.nearest[worst])
-        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-        return [dict(zip(columns, row, strict=True)) for row in rows]
+            table["label"] = self._labels[items]
+        table["distance"] = found.distances[worst]
+        table["nearest_id"] = ground.ids(found.nearest[worst])
+        rows = zip(*(column.tolist() for column in table.values()), strict=True)
+        return [dict(zip(table, row, strict=True)) for row in rows]
 
     @cached_property
     def _value_curve(self) -> tuple[list[int], np.ndarray]:
@@ -132,14 +146,29 @@ class Evidence:
         return findings.measure_coverage(self._vectors, self._metric, picks, random, self._seed)
 
     @cached_property
-    def _projection(self) -> findings.Projection:
-        return findings.project(self._vectors, self._metric, self._selection.indices, self._seed)
+    def _map(self) -> maps.Map:
+        return maps.lay_out(self._vectors, self._metric, self._selection.indices, self._seed)
+
+    @property
+    def _first_picks(self) -> list[int]:
+        return self._selection.indices[:N_SHOWN_PICKS].tolist()
+
+    @cached_property
+    def _members(self) -> Members | None:
+        model, picks = model_of(self._function), self._selection.indices
+        return find_members(model, picks, N_SHOWN_PICKS, self._seed, **self._where)
+
+    def _preview(self, items: list[int]) -> list[Preview]:
+        """Ask for many at once: each call that has new items makes a pass over the column."""
+        assert self._shown is not None
+        self._previews |= read_previews(self._shown, set(items) - self._previews.keys())
+        return [self._previews[item] for item in items]
 
     @cached_property
     def _label_shares(self) -> findings.LabelShares:
         if self._labels is None:
             raise ValueError("this report has no labels; pass labels= to Report")
-        return findings.count_labels(self._labels, self._selection.indices)
+        return findings.count_labels(self._labels, self._selection.indices, self._seed)
 
     @cached_property
     def _metric(self) -> Metric:

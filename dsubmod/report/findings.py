@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsubmod.by_name import read_values
 from dsubmod.kernels.metric import Metric, squared_norms
 from dsubmod.kernels.search import Index
-from dsubmod.optimize.values import per_item
+from dsubmod.report.columns import open_labels as read_labels  # noqa: F401 - for cli.select
 from dsubmod.stores import GroundSet, Rows
-from dsubmod.stores.ground import as_column, as_text
+from dsubmod.stores.ground import as_text
 
-N_MAPPED_ITEMS = 6_000
-N_MAPPED_PICKS = 300
 N_LABELS_SHOWN = 15
+_MOST_LABELS = 100_000  # told apart; a column of ids would have one for each item
+_LABEL_BLOCK = 1 << 16
 _SAMPLE_SIZES = (1_000, 20_000)
 # A few seconds of matrix products; between the sizes above, the sample is as large as this allows.
 _SEARCH_PRODUCTS = 1e11
@@ -31,14 +31,9 @@ class NearestPicks(NamedTuple):
     distances: np.ndarray
     random_distances: np.ndarray
 
-
-class Projection(NamedTuple):
-    """Sampled items and the first picks, on the sample's first two principal components."""
-
-    items: np.ndarray
-    item_points: np.ndarray
-    pick_points: np.ndarray
-    explained: float
+    def worst(self, count: int) -> np.ndarray:
+        """Return the positions of the farthest items, the farthest first."""
+        return np.lexsort((self.items, -self.distances))[:count]
 
 
 class LabelShares(NamedTuple):
@@ -49,33 +44,41 @@ class LabelShares(NamedTuple):
     n_picks: np.ndarray
     n_labels: int
     n_labels_picked: int
+    has_more: bool  # labels than `n_labels`, which were too many to tell apart
 
 
-def read_labels(spec: Any, ground: GroundSet | None, n_items: int) -> np.ndarray | None:
-    if spec is None:
-        return None
-    return as_column(per_item("labels", read_values(spec, ground, "labels"), ground, n_items))
-
-
-def count_labels(labels: np.ndarray, picks: np.ndarray) -> LabelShares:
-    if labels.dtype.kind == "O":
-        # Sorting a million Python strings takes seconds; hashing them does not.
-        seen: dict[str, int] = {}
-        codes = np.array([seen.setdefault(label, len(seen)) for label in labels])
-        distinct = np.array(list(seen), object)
-    else:
-        distinct, codes = np.unique(labels, return_inverse=True)
-    before, after = np.bincount(codes), np.bincount(codes[picks], minlength=len(distinct))
+def count_labels(labels: Any, picks: np.ndarray, seed: int) -> LabelShares:
+    """Count the labels block by block. `labels` need only have a length and take rows."""
+    n_items, picked = len(labels), _tally(labels[picks])
+    counts, has_more = dict.fromkeys(picked, 0), False
+    if n_items > _MOST_LABELS:  # Common labels get a place, however late they first occur.
+        counts |= dict.fromkeys(_tally(labels[sample_items(n_items, _SAMPLE_SIZES[0], seed)]), 0)
+    for start in range(0, n_items, _LABEL_BLOCK):
+        block = labels[np.arange(start, min(start + _LABEL_BLOCK, n_items))]
+        for name, count in _tally(block).items():
+            if name in counts or len(counts) < _MOST_LABELS:
+                counts[name] = counts.get(name, 0) + count
+            else:
+                has_more = True
+    distinct = list(counts)
+    before, after = np.array(list(counts.values())), np.array([picked[name] for name in distinct])
     # A label that is rare in the data but common among the picks is worth showing too.
-    prominence = np.maximum(before / len(labels), after / max(len(picks), 1))
+    prominence = np.maximum(before / n_items, after / max(len(picks), 1))
     shown = np.argsort(-prominence, kind="stable")[:N_LABELS_SHOWN]
     shown = shown[np.argsort(-before[shown], kind="stable")]
-    names, n_items, n_picks = label_names(distinct[shown]), before[shown], after[shown]
+    names, before, after = [distinct[place] for place in shown], before[shown], after[shown]
     if n_others := len(distinct) - len(shown):
-        names.append(f"({n_others:,} more)")
-        n_items = np.append(n_items, len(labels) - n_items.sum())
-        n_picks = np.append(n_picks, len(picks) - n_picks.sum())
-    return LabelShares(names, n_items, n_picks, len(distinct), int(np.count_nonzero(after)))
+        names.append(f"({'over ' * has_more}{n_others:,} more)")
+        before = np.append(before, n_items - before.sum())
+        after = np.append(after, len(picks) - after.sum())
+    return LabelShares(names, before, after, len(distinct), len(picked), has_more)
+
+
+def _tally(labels: np.ndarray) -> Counter[str]:
+    if labels.dtype.kind == "O":  # Sorting Python strings takes long; hashing them does not.
+        return Counter(label or "(empty)" for label in labels.tolist())
+    distinct, counts = np.unique(labels, return_counts=True)
+    return Counter(dict(zip(label_names(distinct), counts.tolist(), strict=True)))
 
 
 def label_names(labels: np.ndarray) -> list[str]:
@@ -86,7 +89,8 @@ def measure_coverage(
     ground: GroundSet, metric: Metric, picks: np.ndarray, random: np.ndarray, seed: int
 ) -> NearestPicks:
     width = 1 if ground.sparse else ground.n_features
-    items = _sample(ground, np.clip(_SEARCH_PRODUCTS / (len(picks) * width), *_SAMPLE_SIZES), seed)
+    size = np.clip(_SEARCH_PRODUCTS / (len(picks) * width), *_SAMPLE_SIZES)
+    items = sample_items(ground.n_items, size, seed)
     rows = metric.prepare(ground.take(np.concatenate([items, picks, random])))
     sample, first_random = rows[: len(items)], len(items) + len(picks)
     nearest, distances = _nearest(metric, sample, rows[len(items) : first_random])
@@ -94,30 +98,10 @@ def measure_coverage(
     return NearestPicks(items, picks[nearest], distances, to_random)
 
 
-def project(ground: GroundSet, metric: Metric, picks: np.ndarray, seed: int) -> Projection:
-    """Find principal components by subspace iteration, which suits sparse and wide rows too."""
-    items = _sample(ground, N_MAPPED_ITEMS, seed)
-    rows = metric.prepare(ground.take(np.concatenate([items, picks[:N_MAPPED_PICKS]])))
-    squares = squared_norms(rows[: len(items)]).sum(dtype=np.float64)
-    rows = rows.astype(np.float64)
-    sample = rows[: len(items)]
-    mean = sample.mean(axis=0)
-    axes = np.random.default_rng(seed).standard_normal((ground.n_features, 10))
-    for _ in range(8):
-        # Centred scores sum to zero, so the transposed product needs no centring of its own.
-        axes = np.linalg.qr(sample.T @ (sample @ axes - mean @ axes))[0]
-    scores = rows @ axes - mean @ axes
-    _, spreads, rotation = np.linalg.svd(scores[: len(items)], full_matrices=False)
-    points = np.zeros((len(scores), 2))
-    points[:, : len(rotation)] = scores @ rotation[:2].T
-    variance = squares - len(items) * mean @ mean
-    explained = min(1.0, (spreads[:2] ** 2).sum() / variance) if variance > 0 else 1.0
-    return Projection(items, points[: len(items)], points[len(items) :], explained)
-
-
-def _sample(ground: GroundSet, size: float, seed: int) -> np.ndarray:
-    size = min(int(size), ground.n_items)
-    return np.random.default_rng([seed, _STREAM]).choice(ground.n_items, size, replace=False)
+def sample_items(n_items: int, size: float, seed: int) -> np.ndarray:
+    """Return distinct items in random order."""
+    rng = np.random.default_rng([seed, _STREAM])
+    return rng.choice(n_items, min(int(size), n_items), replace=False)
 
 
 def _nearest(metric: Metric, items: Rows, members: Rows) -> tuple[np.ndarray, np.ndarray]:

@@ -7,12 +7,15 @@ import io
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
+from unicodedata import east_asian_width
 
 import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from dsubmod.report.maps import Map
 
 PICKED = "#1f5fbf"
 OTHER = "#9aa3af"
@@ -21,6 +24,8 @@ INK = "#1f2937"
 GRID = "#e5e7eb"
 N_LABEL_COLOURS = 10
 _LONGEST_LABEL = 24
+_LONGEST_CAPTION = 32
+_CAPTION_POINTS, _THUMBNAIL_POINTS = 8, 30
 
 
 def require_matplotlib() -> None:
@@ -59,12 +64,17 @@ def draw_coverage(picked: np.ndarray, random: np.ndarray, metric: str, ax: Axes 
 
 
 def draw_map(
-    items: np.ndarray,
-    picks: np.ndarray,
+    found: Map,
     labelled: Sequence[tuple[str, np.ndarray]],
+    marks: Mapping[int, str | np.ndarray],
     ax: Axes | None,
 ) -> Figure:
-    """Draw `picks` over `items`; `labelled` gives a name and a mask for each colour."""
+    """Draw the picks over the items.
+
+    `labelled` gives a name and a mask for each colour, and `marks` the text or the pixels of
+    some picks, by their place among them.
+    """
+    items, picks = found.item_points, found.pick_points
     ax = _axes(ax, size=(10.4, 5.6))
     ax.grid(False)
     plain = PALE if labelled else OTHER  # One of the labels' colours is a grey like OTHER.
@@ -77,19 +87,70 @@ def draw_map(
     if (colours == plain).any():
         handles.append(ax.scatter([], [], s=30, color=plain, linewidths=0))
         names.append("other labels" if labelled else "items")
-    area = np.clip(60_000 / len(items), 7, 36)
+    area = np.clip(33_000 / len(items), 7, 36)
     x, y = items.T
     ax.scatter(x, y, s=area, c=list(colours), alpha=0.45, linewidths=0, rasterized=True)
     colour = INK if labelled else PICKED
     x, y = picks.T
-    handles.append(ax.scatter(x, y, s=26, color=colour, edgecolors="white", linewidths=0.7))
+    handles.append(
+        ax.scatter(
+            x, y, s=26 if len(x) <= 100 else 16, color=colour, edgecolors="white", linewidths=0.7
+        )
+    )
     names.append("picks")
-    ax.set(xticks=[], yticks=[], xlabel="first component", ylabel="second component")
+    ax.set(xticks=[], yticks=[])
+    if found.is_linear:
+        ax.set(xlabel="first component", ylabel="second component")
+    else:
+        ax.set_frame_on(False)  # Directions mean nothing.
     legend = ax.legend(handles, [""] * len(names), frameon=False, loc="upper left")
     legend.set_bbox_to_anchor((1, 1))
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, parse_math=False)
+    _mark_picks(ax, picks, marks)
     return _figure(ax)
+
+
+def _mark_picks(ax: Axes, points: np.ndarray, marks: Mapping[int, str | np.ndarray]) -> None:
+    """Put each mark at its pick, unless it would cover an earlier one."""
+    from matplotlib.offsetbox import AnnotationBbox, OffsetImage
+    from matplotlib.transforms import Bbox
+
+    ax.autoscale_view()
+    # In points. The layout is yet to come, and leaves the axes about as large as this.
+    size = np.array(ax.bbox.size) * 72 / ax.figure.dpi
+    places = (points - ax.viewLim.min) / ax.viewLim.size * size
+    taken: list[Bbox] = []
+    for rank, mark in marks.items():
+        point, (x, y) = tuple(points[rank]), places[rank]
+        if isinstance(mark, str):
+            caption = _short(mark, _LONGEST_CAPTION)
+            ems = sum(1 if east_asian_width(char) in "WF" else 0.56 for char in caption)
+            width, height = _CAPTION_POINTS * ems + 6, _CAPTION_POINTS + 12
+            shift = np.clip(x, width / 2, size[0] - width / 2) - x
+            box = Bbox.from_bounds(x + shift - width / 2, y - 3, width, height)
+            if not caption or box.count_overlaps(taken):
+                continue
+            plate = {
+                "boxstyle": "round,pad=0.2",
+                "fc": "white",
+                "ec": PALE,
+                "lw": 0.5,
+                "alpha": 0.9,
+            }
+            ax.plot(*point, "o", color=INK, markersize=6, markeredgecolor="white")
+            ax.annotate(
+                caption, point, (shift, 7), textcoords="offset points", ha="center", color=INK,
+                fontsize=_CAPTION_POINTS, bbox=plate, parse_math=False, in_layout=False,
+            )  # fmt: skip
+        else:
+            side = _THUMBNAIL_POINTS + 2
+            box = Bbox.from_bounds(x - side / 2, y - side / 2, side, side)
+            if box.count_overlaps(taken):
+                continue
+            image = OffsetImage(mark, zoom=_THUMBNAIL_POINTS / max(mark.shape[:2]))
+            ax.add_artist(AnnotationBbox(image, point, frameon=False, pad=0))
+        taken.append(box)
 
 
 def draw_labels(
@@ -154,7 +215,7 @@ def _name_rows(ax: Axes, names: Sequence[str]) -> None:
     ax.grid(False, axis="y")
 
 
-def _short(name: str) -> str:
+def _short(name: str, length: int = _LONGEST_LABEL) -> str:
     """Fit a user's label on an axis. Control characters would also make the SVG invalid."""
     name = "".join(char if char.isprintable() else " " for char in name)
-    return name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…"
+    return name if len(name) <= length else name[: length - 1] + "…"

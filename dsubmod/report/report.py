@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 from typing import Any
 
 from dsubmod.optimize.selection import Selection
@@ -25,6 +26,11 @@ class Report(Evidence):
         for facility location on it.
     labels : array or str, optional
         A label per item, or the name of a column that holds them.
+    show : str or sequence, optional
+        What to show of the picks and the worst-covered items: the name of a column, or a value
+        per item. Text is shown as text; image bytes, paths of local images, Pillow images and
+        arrays of pixels as thumbnails. By default the column that was embedded, if any; ``"id"``
+        shows only the ids.
     costs, initial, exclude : optional
         As given to `select`, so that the random subset is drawn under the same rules.
     client, scratch : optional
@@ -37,6 +43,18 @@ class Report(Evidence):
 
         url = check_report_path(path, overwrite)
         storage.write_bytes(url, render(self).encode(errors="replace"), durable=True)
+
+    def _repr_html_(self) -> str | None:
+        """The first picks, in a frame that keeps the notebook's styles and typesetting away."""
+        if self._shown is None or not len(self._selection):
+            return None
+        plots.require_matplotlib()
+        from dsubmod.report.page import render_picks
+
+        page = html.escape(render_picks(self))
+        return (
+            f'<iframe sandbox srcdoc="{page}" width="100%" height="600" style="border: 0"></iframe>'
+        )
 
 
 def write_report(

@@ -16,6 +16,7 @@ from dsubmod.runtime import fingerprints, locations, storage
 from dsubmod.sources.converted import ConvertedGround
 from dsubmod.sources.readers import formats
 from dsubmod.sources.readers.arrow_types import flat_table, is_bytes
+from dsubmod.sources.readers.binary import _open_arrow
 from dsubmod.sources.readers.layout import Layout
 from dsubmod.sources.readers.members import revision
 from dsubmod.sources.readers.options import ReaderOptions
@@ -56,6 +57,7 @@ class Originals:
     def __init__(self, ground: GroundSet) -> None:
         self._ground, self._options, self._n_items = ground, ReaderOptions(), ground.n_items
         self._files: list[_File] = []
+        self._unchanged: set[_File] = set()
         self.id_column = getattr(getattr(ground, "layout", None), "id_column", None)
         if isinstance(ground, ConvertedGround):
             self._options, self.id_column = ground._options, ground._layout.id_column
@@ -79,9 +81,8 @@ class Originals:
         if in_memory is not None:
             return partial(_cells_in_memory, in_memory)
         tables = [file for file in self._files if self._may_hold_bytes(file)]
-        for file in tables:
-            self._check_unchanged(file)
-        found = any(_holds_bytes(self._first_table(file), name) for file in tables)
+        ends = dict.fromkeys(tables[:1] + tables[-1:])  # an append may have brought the column
+        found = any(_holds_bytes(self._first_table(file), name) for file in ends)
         return partial(self._cells, name) if found else None
 
     def folder(self, row: int) -> str | None:
@@ -98,6 +99,8 @@ class Originals:
     @cached_property
     def _starts(self) -> np.ndarray:
         """Each file's first row, and the end. Rows that no file accounts for come before them."""
+        if len(self._files) == 1 and self._files[0].n_items is None:
+            return np.array([0, self._n_items])
         counts = [file.n_items or count_rows(file.url) or self._count(file) for file in self._files]
         return self._n_items - sum(counts) + np.cumsum([0, *counts])
 
@@ -108,6 +111,7 @@ class Originals:
         return (piece.table for piece in read_pieces(file.url, self._options, Remarks()))
 
     def _first_table(self, file: _File) -> Any:
+        self._check_unchanged(file)
         return next(self._tables(file), pa.table({}))
 
     def _may_hold_bytes(self, file: _File) -> bool:
@@ -120,11 +124,14 @@ class Originals:
         return kind in (formats.PARQUET, formats.ARROW)
 
     def _check_unchanged(self, file: _File) -> None:
+        if file in self._unchanged:
+            return
         if not storage.exists(file.url):
             problem = "is gone"
         elif fingerprints.stamp(file.url) + revision(file.url) == file.stamp or (
             file.hash and fingerprints.checksum(file.url) == file.hash
         ):
+            self._unchanged.add(file)
             return
         else:
             problem = "has changed"
@@ -142,8 +149,11 @@ class Originals:
                 yield from [None] * len(part)
                 continue
             self._check_unchanged(file)
-            if formats.file_format(file.url) == formats.PARQUET and count_rows(file.url) == count:
+            kind = formats.file_format(file.url)
+            if kind == formats.PARQUET and count_rows(file.url) == count:
                 yield from _parquet_cells(file.url, name, part - start)
+            elif kind == formats.ARROW and _count_mapped(file.url) == count:
+                yield from _cells_among(_mapped_tables(file.url, name), name, part - start)
             elif file.n_items is None or self._count(file) == count:
                 yield from _cells_among(self._tables(file), name, part - start)
             else:
@@ -178,6 +188,23 @@ def _cells_among(tables: Iterable[Any], name: str, rows: np.ndarray) -> Iterator
         start += len(table)
         if start > rows[-1]:
             return
+
+
+def _mapped_batches(url: str) -> Iterator[Any]:
+    """A local Arrow file's batches, of which the disk reads only what is looked at."""
+    with pa.memory_map(url) as file:
+        yield from _open_arrow(file)[1]
+
+
+def _count_mapped(url: str) -> int | None:
+    return None if locations.is_remote(url) else sum(map(len, _mapped_batches(url)))
+
+
+def _mapped_tables(url: str, name: str) -> Iterator[Any]:
+    for batch in _mapped_batches(url):
+        part = batch.select([key for key in batch.schema.names if f"{name}.".startswith(f"{key}.")])
+        part.validate(full=True)  # Arrow follows a file's offsets unchecked
+        yield flat_table(pa.Table.from_batches([part]))
 
 
 def _parquet_cells(url: str, name: str, rows: np.ndarray) -> Iterator[Any]:

@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 
 import fsspec
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from matplotlib.figure import Figure
@@ -77,6 +78,12 @@ def test_the_random_subset_follows_the_selections_rules():
     assert set(same_size[same_size < 150]) == set(initial)
     _, same_cost = Baseline(picks, N, costs=costs).subsets(20)
     assert 0 <= costs[picks].sum() - costs[same_cost].sum() < costs.max()
+
+
+def test_costs_by_name_are_checked_where_they_are_read():
+    frame = pd.DataFrame({"embedding": list(X), "cost": np.where(np.arange(N) == 7, -1, 1)})
+    with pytest.raises(ValueError, match="row 7 holds -1"):
+        Report(ds.Selection([3, 7], [1, 1], 2), frame, costs="cost")
 
 
 @pytest.mark.parametrize("metric", ["cosine", "euclidean"])
@@ -182,7 +189,7 @@ def test_the_report_command_needs_the_picks_own_data(tmp_path, monkeypatch, caps
 
 
 @pytest.mark.skipif(CHROMIUM is None, reason="needs Chromium: apt-get install chromium")
-def test_html_in_ids_and_labels_stays_text_in_a_browser(tmp_path):
+def test_html_in_ids_labels_and_the_shown_column_stays_text_in_a_browser(tmp_path):
     names = [
         "<script>document.title='run'</script>",
         "<b>bold</b> & co",
@@ -191,8 +198,11 @@ def test_html_in_ids_and_labels_stays_text_in_a_browser(tmp_path):
     ]
     ids = [f'"><img src=x onerror="document.title=\'run\'">{i}' for i in range(N)]
     store, page = tmp_path / "data.zarr", tmp_path / "r.html"
-    write_ground_set(store, X, ids=ids, columns={"label": np.array(names)[TOPIC]})
+    markup = "</bdi></td><script>document.title='run'</script><iframe src=x>&amp;\u202e"
+    texts = [f"{markup}{i}" + "<b>" * 200 * (i % 2) for i in range(N)]
+    write_ground_set(store, X, ids=ids, columns={"label": np.array(names)[TOPIC], "text": texts})
     flags = ["--budget", "12", "--labels", "label", "--output", str(tmp_path / "picks.csv")]
+    flags += ["--show", "text"]
     assert main(["select", str(store), *flags, "--report", str(page)]) == 0
 
     browser = [CHROMIUM, "--headless", "--disable-gpu", f"--user-data-dir={tmp_path}/profile"]
@@ -204,9 +214,13 @@ def test_html_in_ids_and_labels_stays_text_in_a_browser(tmp_path):
     dom = Page(source)
     assert html.unescape(re.search("<title>(.*)</title>", source)[1]).startswith("12 of 300")
     assert not {tag for tag, _ in dom.elements} & {"script", "b", "link", "iframe"}
-    assert set(names) <= set(dom.texts)
+    assert {name.replace("\x07", "\\x07") for name in names} <= set(dom.texts)
+    assert not any("onerror" in attributes for _, attributes in dom.elements)
+    picked = ds.load_selection(tmp_path / "picks.csv").indices
+    assert {texts[i].replace("\u202e", "\\u202e") for i in picked} <= set(dom.texts)
+    assert "\u202e" not in source
     assert len(set(ids) & set(dom.texts)) > 10
-    expected = ["value", "coverage", "map", "labels", "worst", "timings", "settings"]
+    expected = ["picks", "value", "coverage", "map", "worst", "labels", "timings", "settings"]
     assert dom.attribute("section", "id") == expected
 
     drawn_texts = set()
@@ -216,3 +230,4 @@ def test_html_in_ids_and_labels_stays_text_in_a_browser(tmp_path):
         )
         drawn_texts |= {element.text for element in svg.findall(".//{*}text")}
     assert {"<b>bold</b> & co", "$\\x$ 猫", "_a </svg>"} <= drawn_texts
+    assert any(text.startswith("</bdi></td><script>") for text in drawn_texts)
