@@ -50,7 +50,7 @@ class Reference(Node):
         space: Vectors | None = None,
         source: GroundSet | None = None,
     ) -> None:
-        self.size, self.table, self.space, self._source = size, table, space, source
+        self.size, self.table, self.space, self.source = size, table, space, source
         self._rows: Rows = None
 
     def inputs(self, represented: bool = False) -> list[GroundSet]:
@@ -61,8 +61,8 @@ class Reference(Node):
 
     def rows(self) -> Rows:
         """The prepared vectors, read once; None if only their similarities were given."""
-        if self._rows is None and self.space is not None and self._source is not None:
-            self._rows = self.space.metric.prepare(self._source.read(0, self.size))
+        if self._rows is None and self.space is not None and self.source is not None:
+            self._rows = self.space.metric.prepare(self.source.read(0, self.size))
         return self._rows
 
     def kernel(self, scope: Scope, represented: bool = False) -> np.ndarray:

@@ -1,0 +1,48 @@
+"""The result of `certify`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Certificate:
+    """How close some picks provably are to the best possible. ``str`` says it in a sentence.
+
+    Attributes
+    ----------
+    value, random_value : float
+        The function's value on the picks, and on one random subset of the same size or cost.
+    upper_bound : float
+        No selection within the budget is worth more.
+    rounding : float
+        The part of `upper_bound` that allows for rounding.
+    """
+
+    value: float
+    random_value: float
+    upper_bound: float
+    rounding: float
+
+    @property
+    def share(self) -> float:
+        """(value - random_value) / (upper_bound - random_value); 1 if any subset is the best."""
+        if self._is_best(self.value) and self._is_best(self.random_value):
+            return 1.0
+        room = self.upper_bound - self.random_value
+        return (self.value - self.random_value) / room if room > 0 else -math.inf
+
+    def _is_best(self, value: float) -> bool:
+        return self.upper_bound - value <= 2 * self.rounding
+
+    def __str__(self) -> str:
+        if self._is_best(self.value) and self._is_best(self.random_value):
+            return "The picks are the best possible to within rounding, but so is a random subset."
+        if self.value <= self.random_value:
+            return "The picks are no better than a random subset."
+        percent = min(math.floor(1000 * self.share), 999) / 10  # down, as it is a promise
+        return (
+            f"The picks are at least {percent:g}% of the way from a random subset to the best "
+            "possible."
+        )
