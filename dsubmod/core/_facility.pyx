@@ -3,8 +3,9 @@
 The memoised statistic is each item's cover: its best similarity so far, at least its floor.
 """
 
-from libc.math cimport INFINITY
-from libc.stdint cimport int32_t, int64_t, uint8_t
+cimport cython
+from libc.math cimport INFINITY, log, pow
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
 from dsubmod.core._objective cimport Objective, check_csr
 from dsubmod.core._simd cimport PANEL, Pulse, loops, prefetch
@@ -143,9 +144,12 @@ cdef class DenseFacility(Objective):
         return 0
 
     def improve(self, picks, held, kinds, n_passes, callback=None, bonuses=None, costs=None,
-                slack=0):
-        swaps = DenseSwaps(self, picks, held, kinds)
-        return swaps.run(n_passes, Pulse(callback), bonuses, costs, slack)
+                slack=0, search=None):
+        if search is not None:
+            return anneal_dense(self, picks, held, kinds, n_passes, callback, bonuses, costs,
+                                slack, search)
+        swaps = DenseSwaps(self, picks, held, kinds).start(bonuses, costs, slack)
+        return swaps.run(n_passes, Pulse(callback))
 
 
 cdef packed struct Edge:
@@ -238,9 +242,12 @@ cdef class SparseFacility(Objective):
         self.floor = self.true_floor
 
     def improve(self, picks, held, kinds, n_passes, callback=None, bonuses=None, costs=None,
-                slack=0):
-        swaps = SparseSwaps(self, picks, held, kinds)
-        return swaps.run(n_passes, Pulse(callback), bonuses, costs, slack)
+                slack=0, search=None):
+        if search is not None:
+            swaps = TrackedSwaps(self, picks, held, kinds).start(bonuses, costs, slack)
+            return Annealer(swaps, search, Pulse(callback)).run(n_passes)
+        swaps = SparseSwaps(self, picks, held, kinds).start(bonuses, costs, slack)
+        return swaps.run(n_passes, Pulse(callback))
 
 
 cdef extern from *:
@@ -257,3 +264,4 @@ cdef extern from *:
 
 
 include "swaps.pxi"
+include "anneal.pxi"

@@ -25,6 +25,7 @@ class Objective:
         bonuses: ndarray | None = None,
         costs: ndarray | None = None,
         slack: float = 0,
+        search: tuple | None = None,
         /,
     ) -> int: ...
 

@@ -92,12 +92,13 @@ cdef class Objective:
         """Stop crediting items with cover that they are only expected to get. Reset afterwards."""
 
     def improve(self, _picks, _held, _kinds, _n_passes, _callback=None, _bonuses=None, _costs=None,
-                _slack=0):
+                _slack=0, _search=None):
         """Swap picks for better items, if this objective has a fast way to; return how many.
 
         Changes `picks` in place. `held` items count as chosen and stay. An item replaces only one
         of its kind, and a negative kind bars it. `bonuses` add a score per item to the objective.
-        With `costs`, the picks may become dearer by `slack` in all. Reset afterwards.
+        With `costs`, the picks may become dearer by `slack` in all. A `search` (see
+        `anneal.pxi`) goes on past local optima, for the work of `n_passes`. Reset afterwards.
         """
         return 0
 
@@ -175,7 +176,7 @@ cdef class WeightedSum(Composite):
         return 0
 
     def improve(self, picks, held, kinds, n_passes, callback=None, bonuses=None, costs=None,
-                slack=0):
+                slack=0, search=None):
         """Each part in turn swaps for itself and the scores; that stands if the sum gains by it."""
         scores, others = np.zeros(self.n_items) if bonuses is None else np.array(bonuses), []
         for weight, part in zip(self.weights, self.owned):
@@ -192,7 +193,7 @@ cdef class WeightedSum(Composite):
         for weight, part in others:
             tried = np.array(picks)
             count = weight > 0 and part.improve(tried, held, kinds, n_passes, callback,
-                                                scores / weight, costs, slack)
+                                                scores / weight, costs, slack, search)
             if count and (len(others) == 1 or worth(tried) > worth(picks)):
                 if costs is not None:
                     slack = max(slack - (costs[tried].sum() - costs[picks].sum()), 0)
@@ -218,6 +219,25 @@ cdef class Blocks(Composite):
 
     cdef int insert(self, Py_ssize_t item) except -1 nogil:
         return (<Objective>self.parts[self.labels[item]]).insert(self.places[item])
+
+    def improve(self, picks, held, kinds, n_passes, callback=None, bonuses=None, costs=None,
+                slack=0, search=None):
+        """Only for a search. Each part swaps among its own items, with its share of the work."""
+        if search is None:
+            return 0
+        labels, places, n_swaps = np.asarray(self.labels), np.asarray(self.places), 0
+        held = np.asarray(held, np.int64)
+        for label in np.unique(labels[picks]):
+            members, at = np.flatnonzero(labels == label), np.flatnonzero(labels[picks] == label)
+            members, own = members[np.argsort(places[members])], places[picks[at]]
+            share = len(members) / len(labels)
+            n_swaps += self.owned[label].improve(
+                own, places[held[labels[held] == label]], kinds[members], n_passes, callback,
+                None if bonuses is None else bonuses[members],
+                None if costs is None else costs[members], slack * share,
+                search._replace(least_work=search.least_work * share, minimums=None, maximums=None))
+            picks[at] = members[own]
+        return n_swaps
 
 
 cdef class Conditioned(Objective):

@@ -18,6 +18,7 @@ from dsubmod.optimize.values import numbers
 from dsubmod.sources import union
 
 OPTIMIZERS = ("auto", "naive", "lazy", "stochastic", "lazier")
+EFFORTS = ("low", "medium", "high")
 MIN_SCORES = {"budget": -math.inf, "zero_gain": 1e-300, "negative_gain": 0.0}
 _FIRST_PICKS_FOR_TARGET = 100  # low, as a guess that is too low is cheap to correct
 
@@ -45,6 +46,7 @@ class Problem:
     epsilon: float = 0.01
     seed: int = 0
     stop: str = "budget"
+    effort: str = "medium"
     submodular: bool = False
     outer_reserve: Reserve | None = None  # of the problem that this one is a part of
     settings: dict[str, Any] = field(default_factory=dict)
@@ -164,6 +166,7 @@ def make_problem(
     initial: Any = None,
     exclude: Any = None,
     stop: str = "budget",
+    effort: str = "medium",
 ) -> Problem:
     n_items, ground = model.n_items, model.ground
     check_choice("optimizer", optimizer, OPTIMIZERS)
@@ -188,6 +191,7 @@ def make_problem(
         epsilon=float(epsilon),
         seed=check_seed(seed),
         stop=check_choice("stop", stop, MIN_SCORES),
+        effort=check_choice("effort", effort, EFFORTS),
         submodular=submodular,
     )
     if budget is not None:

@@ -33,6 +33,13 @@ class Outcome(NamedTuple):
     exact: bool = True
 
 
+Improver = Callable[[Model, core.Objective, Problem, Outcome], Outcome]
+
+
+class Singular(ValueError):
+    """The function has no finite value on some items."""
+
+
 class UnreachableTarget(ValueError):
     @classmethod
     def at(cls, target: float, value: float, n_picks: int) -> UnreachableTarget:
@@ -43,9 +50,9 @@ class UnreachableTarget(ValueError):
 
 
 def maximize_exactly(
-    model: Model, problem: Problem, progress: bool | None
+    model: Model, problem: Problem, progress: bool | None, search: Improver | None = None
 ) -> tuple[Outcome, dict[str, float]]:
-    """Greedy with every item in scope, in this process. Also returns each phase's seconds."""
+    """Greedy on all items in this process, then any `search`. Also returns each phase's seconds."""
     started, n_items = time.perf_counter(), model.n_items
     cost = model.cost(n_items, n_items, problem.expected_picks())
     job = f"exact greedy on {n_items:,} items"
@@ -57,8 +64,21 @@ def maximize_exactly(
     with progress_bar("kernel", n_items, progress) as scope.advance:
         objective = model.objective(scope)
     built, offset = time.perf_counter(), model.empty_value()
-    outcome = with_shares(problem, lambda fixed: solve(objective, fixed, offset, progress))
-    return outcome, {"kernel": built - started, "greedy": time.perf_counter() - built}
+    fixed = problem
+
+    def run(shared_out: Problem) -> Outcome:
+        nonlocal fixed
+        fixed = shared_out
+        return solve(objective, fixed, offset, progress)
+
+    outcome = with_shares(problem, run)
+    solved = time.perf_counter()
+    timings = {"kernel": built - started, "greedy": solved - built}
+    if search is not None:
+        with progress_bar("search", None, progress):
+            outcome = search(model, objective, fixed, outcome)
+        timings["search"] = time.perf_counter() - solved
+    return outcome, timings
 
 
 def reached(value: float, target: float) -> bool:
@@ -92,7 +112,7 @@ def run_greedy(
     """
     objective.start_from(problem.initial)
     if not math.isfinite(objective.value):
-        raise ValueError(SINGULAR.format(when="on the initial items"))
+        raise Singular(SINGULAR.format(when="on the initial items"))
     missing, least = stopping_point(problem, offset + objective.value)
     missing, min_score = min(missing, max(worth_up_to, 1e-300)), max(min_score, least)
     n_expected = int(min(max_picks, problem.expected_picks()))
@@ -122,7 +142,7 @@ def run_greedy(
         )  # fmt: skip
         picks, gains = greedy.run()
     if greedy.singular_item >= 0:
-        raise ValueError(SINGULAR.format(when=f"at pick {len(picks) + 1}"))
+        raise Singular(SINGULAR.format(when=f"at pick {len(picks) + 1}"))
     return Outcome(picks, gains, offset + objective.value)
 
 

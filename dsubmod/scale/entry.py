@@ -12,6 +12,7 @@ from dsubmod.functions.facility_location import FacilityLocation
 from dsubmod.kernels.checks import check_choice
 from dsubmod.optimize.model import Model, model_of
 from dsubmod.optimize.problem import Problem, make_problem
+from dsubmod.optimize.search import improved
 from dsubmod.optimize.selection import Selection, make_selection
 from dsubmod.optimize.solve import Outcome, maximize_exactly
 from dsubmod.optimize.values import label_codes
@@ -31,6 +32,7 @@ def select(
     budget: float | str | None = None,
     *,
     metric: str | None = None,
+    effort: str = "medium",
     strategy: str = "auto",
     partition: Any = "auto",
     client: Any = None,
@@ -59,6 +61,9 @@ def select(
     budget, optimizer, epsilon, seed, costs, target, groups, quotas, initial, exclude, stop
         As for `SetFunction.maximize`, and so is `progress`.
     metric : {"cosine", "euclidean", "dot"}, optional
+    effort : {"low", "medium", "high"}
+        The dial between time and quality. "low" is a first look at a job that runs in parts.
+        "high" goes on from greedy's picks by swaps, and ranks what it finds by gain.
     strategy : {"auto", "exact", "partitioned"}
     partition : "auto", "kmeans", "random", or labels (an array or a column's name)
         How to split the items. "auto" is k-means for facility location, and else random parts
@@ -73,7 +78,8 @@ def select(
     Returns
     -------
     Selection
-        Its ``exact`` is True if the picks, gains and value are those of `maximize`.
+        Its ``exact`` is True if the gains and value are not estimates. Unless `effort` is "high",
+        the picks are then those of `maximize`.
 
     Warns
     -----
@@ -85,8 +91,9 @@ def select(
     problem = make_problem(
         model, budget, submodular=function.submodular, optimizer=optimizer, epsilon=epsilon,
         seed=seed, costs=costs, target=target, groups=groups, quotas=quotas, initial=initial,
-        exclude=exclude, stop=stop,
+        exclude=exclude, stop=stop, effort=effort,
     )  # fmt: skip
+    problem.settings["effort"] = effort
     partition = _partition(model, partition)
     if client is not None and not hasattr(client, "submit"):
         raise TypeError(f"client must be a distributed.Client, not {type(client).__name__}")
@@ -97,7 +104,8 @@ def select(
     _check_kmeans(model, partition)
 
     if runs_exactly(model, problem, strategy):
-        outcome, timings = maximize_exactly(model, problem, progress)
+        search = improved if effort == "high" else None
+        outcome, timings = maximize_exactly(model, problem, progress, search)
         timings["kernel"] += prepared
         strategy, lost = "exact", doubts.is_arbitrary(model, problem, outcome)
     else:
@@ -122,6 +130,7 @@ def plan(
     budget: float | str | None = None,
     *,
     metric: str | None = None,
+    effort: str = "medium",
     strategy: str = "auto",
     partition: Any = "auto",
     client: Any = None,
@@ -133,7 +142,7 @@ def plan(
     """What `select` would do with the same arguments, without doing it."""
     function = _function(data, metric)
     model = model_of(function)
-    problem = make_problem(model, budget, submodular=function.submodular, **options)
+    problem = make_problem(model, budget, submodular=function.submodular, effort=effort, **options)
     partition = _partition(model, partition)
     _check_kmeans(model, partition)
     if runs_exactly(model, problem, check_choice("strategy", strategy, STRATEGIES)):

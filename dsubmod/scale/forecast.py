@@ -60,6 +60,7 @@ def exact_plan(model: Model, problem: Problem) -> Plan:
     lines = (
         _job_line(model, problem),
         ("strategy", "exact: greedy on the whole function, in this process; no tasks or scratch"),
+        *([("search", "from greedy's picks, over all items")] if problem.effort == "high" else []),
         ("memory", format_bytes(n_bytes)),
     )
     return Plan(
@@ -108,4 +109,6 @@ def _job_line(model: Model, problem: Problem) -> Line:
         goal = f"target {problem.target:g}, at first with {goal}"
     elif problem.costs is None:
         goal = goal.removeprefix("about ")
+    if problem.effort != "medium":
+        goal += f", with {problem.effort} effort"
     return "job", f"{model.name} on {model.n_items:,} items, {goal}"
