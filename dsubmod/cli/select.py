@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import dsubmod
 from dsubmod.by_name import check_function, read_values
 from dsubmod.cli import flags, ingest, problem
+from dsubmod.cli.report import add_show_flag
 
 if TYPE_CHECKING:
     from dsubmod.optimize.selection import Selection
@@ -47,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     output.add_argument(
         "--labels", metavar="COLUMN", help="labels for the report (default: --groups, --clusters)"
     )
+    add_show_flag(output)
     output.add_argument("--quiet", action="store_true", help="no summary and no progress")
     flags.add_overwrite_flag(output)
     flags.add_progress_flag(output)
@@ -98,7 +100,7 @@ def select_and_save(args: argparse.Namespace) -> Selection | None:
     ground, function = problem.open_function(args)
     items = problem.item_options(args, ground, function.n_items)
     options = {**items, **_select_options(args, ground)}
-    labels = _report_labels(args, ground, function.n_items)
+    shown = _report_columns(args, ground, function.n_items)
     if args.rows and ground is None:
         raise ValueError("--rows needs the data; give INPUT beside --kernel")
     if args.weights and function.__dsubmod_model__().lead is None:
@@ -120,7 +122,7 @@ def select_and_save(args: argparse.Namespace) -> Selection | None:
         if args.report:
             from dsubmod.report import Report
 
-            report = Report(selection, labels=labels, **items, **where)
+            report = Report(selection, **shown, **items, **where)
             report.save(args.report, overwrite=args.overwrite)
             timings["report"] = time.perf_counter() - selected - timings["write"]
         if not args.quiet:
@@ -144,6 +146,8 @@ def _check_outputs(args: argparse.Namespace) -> None:
         check_report_path(args.report, args.overwrite)
     elif args.labels is not None:
         raise ValueError("--labels is for --report; to balance the picks, use --groups")
+    elif args.show is not None:
+        raise ValueError("--show is for --report; to write the picks' columns, use --rows")
 
 
 def _select_options(args: argparse.Namespace, ground: Any) -> dict[str, Any]:
@@ -156,9 +160,13 @@ def _select_options(args: argparse.Namespace, ground: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _report_labels(args: argparse.Namespace, ground: Any, n_items: int) -> Any:
+def _report_columns(args: argparse.Namespace, ground: Any, n_items: int) -> dict[str, Any]:
+    """Opened before the selection, so that a wrong name does not cost it."""
     if args.report is None:
-        return None
-    from dsubmod.report.findings import read_labels
+        return {}
+    from dsubmod.report.columns import open_labels, open_shown
 
-    return read_labels(args.labels or args.groups or args.clusters, ground, n_items)
+    return {
+        "labels": open_labels(args.labels or args.groups or args.clusters, ground, n_items),
+        "show": open_shown(args.show, ground, n_items),
+    }

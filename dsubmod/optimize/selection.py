@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dsubmod.optimize.excerpts import excerpt
 from dsubmod.optimize.model import Model, model_of
 from dsubmod.optimize.problem import Problem
 from dsubmod.optimize.scope import Scope
@@ -21,6 +22,7 @@ from dsubmod.stores.manifest import new_manifest
 from dsubmod.stores.outputs import Table, check_output, write_picks
 
 _SHOWN_PICKS = 10
+_SHOWN_CHARACTERS = 200
 
 
 class Selection:
@@ -80,6 +82,10 @@ class Selection:
     def __dsubmod_origin__(self) -> tuple[Any, bool]:
         """For matching the picks to other data: their ground set, and whether `ids` are true."""
         return self._ground, self._has_ids
+
+    def __dsubmod_weights__(self) -> np.ndarray | None:
+        """The weights if they are known already, so that a report need not estimate them."""
+        return self._weights
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, indices=known_rows(state["indices"]))
@@ -182,19 +188,26 @@ class Selection:
 
     def _repr_html_(self) -> str:
         def row(tag: str, *cells: Any) -> str:
-            return (
-                "<tr>" + "".join(f"<{tag}>{html.escape(str(c))}</{tag}>" for c in cells) + "</tr>"
-            )
+            texts = [html.escape(excerpt(cell, _SHOWN_CHARACTERS)) for cell in cells]
+            starts = [tag] * 4 + [f'{tag} dir="auto" style="text-align: start"']
+            pairs = zip(starts, texts, strict=False)
+            return "<tr>" + "".join(f"<{start}>{text}</{tag}>" for start, text in pairs) + "</tr>"
 
-        lines = [row("th", "rank", "index", "id", "gain")]
-        for i in range(min(len(self), _SHOWN_PICKS)):
-            lines.append(row("td", i + 1, self.indices[i], self.ids[i], f"{self.gains[i]:.6g}"))
+        first = self.indices[:_SHOWN_PICKS]
+        embedding = getattr(self._ground, "embedding", None)
+        shown = [embedding["column"]] if embedding else []
+        columns: list[Any] = [range(1, len(first) + 1), first, self.ids[: len(first)]]
+        columns.append([f"{gain:.6g}" for gain in self.gains[: len(first)]])
+        columns += [self._ground.column(name, first) for name in shown]
+        lines = [row("th", "rank", "index", "id", "gain", *shown)]
+        lines += [row("td", *cells) for cells in zip(*columns, strict=True)]
         notes = [str(self.settings["function"])] if "function" in self.settings else []
         if len(self) > _SHOWN_PICKS:
             notes.insert(0, f"{len(self) - _SHOWN_PICKS:,} more picks")
         notes += [f"{phase} {seconds:.2f} s" for phase, seconds in self.timings.items()]
         return (
-            f"<div><p><strong>Selection</strong> of {html.escape(self._summary())}</p>"
+            '<div class="tex2jax_ignore mathjax_ignore">'  # or text between dollars is typeset
+            f"<p><strong>Selection</strong> of {html.escape(self._summary())}</p>"
             f"<table>{''.join(lines)}</table><p><small>{html.escape('; '.join(notes))}</small></p>"
             "</div>"
         )

@@ -9,7 +9,6 @@ import numpy as np
 
 from dsubmod.kernels.metric import Metric, squared_norms
 from dsubmod.kernels.search import Index
-from dsubmod.report.columns import open_labels as read_labels  # noqa: F401 - for cli.select
 from dsubmod.stores import GroundSet, Rows
 from dsubmod.stores.ground import as_text
 

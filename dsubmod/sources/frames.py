@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from dsubmod.sources.arrays import MemoryGround, as_array
+from dsubmod.sources.originals import ByteColumns
 from dsubmod.sources.readers import cells, columns, spelling
 from dsubmod.sources.readers.arrow_types import contiguous, is_text, lists_of
 from dsubmod.sources.readers.binary import arrow_pieces
@@ -40,6 +41,7 @@ class FrameGround(MemoryGround):
     """A table in memory. Unlike those of a file, its ids may repeat or be missing."""
 
     layout: Layout
+    byte_columns: ByteColumns  # left out, but a report may show them
     index_repeats = False  # the ids are an unnamed index that does not tell the items apart
 
     def for_store(self) -> GroundSet:
@@ -109,6 +111,7 @@ def _assembled(
             restate_ids(remarks)
     ground = FrameGround(rows, name, ids, kept)
     ground.layout, ground.index_repeats = layout, repeats
+    ground.byte_columns = ByteColumns.of(frame, pieces, layout) if aligned else ByteColumns()
     return ground
 
 

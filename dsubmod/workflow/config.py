@@ -58,6 +58,7 @@ class SelectionSpec:
     output_rows: bool
     report: str | None
     report_labels: str | None
+    show: str | None
 
     @property
     def files(self) -> dict[str, File]:
@@ -220,6 +221,7 @@ def _parse_selection(
         output_rows=table.get("output_rows", False),
         report=absolute(table["report"], base) if "report" in table else None,
         report_labels=resolved("report_labels", table.get("report_labels")),
+        show=resolved("show", table.get("show")),
     )
 
 
@@ -228,7 +230,7 @@ def _check_combination(table: Mapping[str, Any]) -> None:
         raise ValueError("give either budget or target")
     if isinstance(table.get("budget"), float) and "costs" not in table:
         raise ValueError(f'budget is {table["budget"]}; give a count, a share like "5%", or costs')
-    for key, needed in (("quotas", "groups"), ("report_labels", "report")):
+    for key, needed in (("quotas", "groups"), ("report_labels", "report"), ("show", "report")):
         if key in table and needed not in table:
             raise ValueError(f"{key} needs {needed}")
     output_format(table["output"])

@@ -147,7 +147,8 @@ def _check_surroundings(run: Run, own_cluster: bool) -> None:
     if own_cluster:
         check_cluster(run.workflow.cluster)
     for spec in run.workflow.selections:
-        for key, file in {**spec.files, "report_labels": spec.report_labels}.items():
+        shown = {"report_labels": spec.report_labels, "show": spec.show}
+        for key, file in {**spec.files, **shown}.items():
             if isinstance(file, File) and not storage.exists(file):
                 raise ValueError(f"{key} in [selection.{spec.name}]: {file} does not exist")
         batch = len(read_history(run, spec)) + 1 if spec.recurring else None
@@ -165,6 +166,10 @@ def _check_against_data(run: Run, spec: SelectionSpec) -> None:
     try:
         options = selections.select_options(run, spec)
         read_values(spec.report_labels, run.ground, "report_labels")
+        if spec.show is not None:
+            from dsubmod.report.columns import open_shown
+
+            open_shown(spec.show, run.ground, run.ground.n_items)
         if not spec.uses_kernel:
             selections.function_of(run, spec)
         budget, n_items = options.get("budget"), run.ground.n_items

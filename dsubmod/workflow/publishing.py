@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
-from dsubmod.by_name import read_values
 from dsubmod.optimize.selection import Selection
 from dsubmod.runtime import locations, storage
 from dsubmod.runtime.fingerprints import checksum, signature
@@ -63,13 +62,15 @@ def publishing_steps(
 
         # The report's random subset obeys the same rules as the picks.
         rules = {k: v for k, v in options().items() if k in ("costs", "initial", "exclude")}
-        write_report(load(), path, labels=read_values(labels, run.ground, "report_labels"), **rules)
+        write_report(load(), path, labels=labels, show=spec.show, **rules)
 
     labels = spec.report_labels
     columns: Any = (spec.output_weights, spec.output_rows)
     files = [("output", spec.output, write_picks, columns)]
     if spec.report:
-        shown = signature(labels) if isinstance(labels, File) else labels
+        shown: Any = signature(labels) if isinstance(labels, File) else labels
+        if spec.show is not None:  # without it, the key stays that of earlier releases
+            shown = shown, signature(spec.show) if isinstance(spec.show, File) else spec.show
         files.append(("report", spec.report, write_page, shown))
     for kind, template, write, settings in files:
         url, content_key = destination(template, batch), fingerprint(key, settings)

@@ -145,6 +145,7 @@ SELECTION = {
     "output_rows": FLAG,
     "report": PATH,
     "report_labels": VALUES,
+    "show": VALUES,
     **OPTIONS,
 }
 
