@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from dsubmod.optimize.selection import load_selection as load_selection
     from dsubmod.scale import plan as plan
     from dsubmod.scale import select as select
+    from dsubmod.scale.certify import certify as certify
     from dsubmod.sources.ids import Ids as Ids
     from dsubmod.sources.ids import RowNumbers as RowNumbers
     from dsubmod.sources.ingestion import ingest as ingest
@@ -62,6 +63,7 @@ _EXPORTS: dict[str, str] = {
     "Selection": "optimize.selection",
     "SetCover": "functions.features",
     "SetFunction": "functions.base",
+    "certify": "scale.certify",
     "ingest": "sources.ingestion",
     "knn_kernel": "kernels.knn",
     "load_selection": "optimize.selection",

@@ -20,6 +20,7 @@ COMMANDS = {
     "info": "describe and verify a store or an output",
     "kernel": "build and store a nearest-neighbour kernel",
     "report": "write an HTML report on an earlier selection",
+    "certify": "prove how close some picks are to the best possible",
     "run": "run a workflow file, resuming earlier work",
     "status": "show what a workflow's latest run did",
     "demo": "select from generated data on a local cluster",

@@ -81,7 +81,7 @@ def item_options(args: argparse.Namespace, ground: Any, n_items: int) -> dict[st
 
     def resolve(spec: str, name: str) -> Any:
         spelling = (f"--{name} ids:...", f"--{name} rows:...")
-        return resolve_items(_parse_items(spec, ground), ground, n_items, name, spelling)
+        return resolve_items(parse_items(spec, ground), ground, n_items, name, spelling)
 
     options = {"costs": read_values(args.costs, ground, "costs")}
     for name in ("initial", "exclude"):
@@ -90,7 +90,7 @@ def item_options(args: argparse.Namespace, ground: Any, n_items: int) -> dict[st
     return options
 
 
-def _parse_items(spec: str, ground: Any) -> Any:
+def parse_items(spec: str, ground: Any) -> Any:
     from dsubmod.sources.ids import Ids, RowNumbers
     from dsubmod.stores.outputs import FORMATS
 

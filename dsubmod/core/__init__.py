@@ -4,7 +4,8 @@ An objective (`_objective.pxd`) knows how to reset, report a gain and add an ite
 the optimizers, written once against that, with lazy greedy's queue in `bounds.pxi` and its threads
 in `crew.pxi`. `_products` multiplies blocks of rows, into a dense kernel or straight into top-k
 lists (`top_k.pxi`), in float32 or in fixed point (`narrow.pxi`). `_graph` searches a graph of rows
-in 4-bit codes (`codes.pxi`). The innermost loops are in `simd_loops.h` and the headers beside it.
+in 4-bit codes (`codes.pxi`). `_screen` searches exactly in bytes, and `_prices` tunes an upper
+bound. The innermost loops are in `simd_loops.h` and the headers beside it.
 """
 
 from dsubmod.core import _graph as graph
@@ -30,6 +31,8 @@ from dsubmod.core._pairwise import (
     RowPairs,
     SparsePairs,
 )
+from dsubmod.core._prices import move_prices
+from dsubmod.core._screen import STRIP_ROWS, Screen
 
 # These mirror the enumerations in simd.h.
 PANEL = 16
@@ -37,6 +40,7 @@ DOT, COSINE, COSINE_DISTANCE, EUCLIDEAN, EUCLIDEAN_DISTANCE = range(5)
 SQRT, LOG, INVERSE, CAPPED = range(4)
 
 __all__ = [
+    "STRIP_ROWS",
     "Blocks",
     "ConcaveSum",
     "Conditioned",
@@ -54,9 +58,11 @@ __all__ = [
     "Pairs",
     "ProbableCover",
     "RowPairs",
+    "Screen",
     "SparseFacility",
     "SparsePairs",
     "WeightedSum",
     "graph",
+    "move_prices",
     "products",
 ]

@@ -134,8 +134,9 @@ class FacilityModel(KernelModel):
         weights = [] if self.weights is None else [self.weights]
         return distinct([*super().represented_inputs(), *of_references, *weights])
 
-    def item_weights(self) -> np.ndarray | None:
-        return None if self.weights is None else Scope().rows(self.weights, np.float64)[:, 0]
+    def item_weights(self, represented: Scope | None = None) -> np.ndarray | None:
+        scope = represented or Scope()
+        return None if self.weights is None else scope.rows(self.weights, np.float64)[:, 0]
 
 
 def facility_objective(link: Link, n_candidates: int) -> core.Objective:

@@ -40,8 +40,8 @@ class Composite(Model):
     def nearest_picks(self, scope: Scope) -> np.ndarray:
         return self._leading.nearest_picks(scope)
 
-    def item_weights(self) -> np.ndarray | None:
-        return self._leading.item_weights()
+    def item_weights(self, represented: Scope | None = None) -> np.ndarray | None:
+        return self._leading.item_weights(represented)
 
 
 class SumModel(Composite):

@@ -127,7 +127,7 @@ class Model(Node, ABC):
             return np.full(represented.count(self.lead.n_represented), -1)
         return np.append(picks, -1)[self.lead.most_similar(scope, represented)]
 
-    def item_weights(self) -> np.ndarray | None:
+    def item_weights(self, represented: Scope | None = None) -> np.ndarray | None:
         """How much each represented item counts towards its nearest pick's weight; None for 1."""
         return None
 

@@ -10,7 +10,10 @@ from dsubmod.runtime.locations import basename, is_remote, join, parent, relativ
 from dsubmod.stores.manifest import Manifest, find_manifest, new_manifest, write_manifest
 
 _INNER_DRAFT = ".dsubmod.partial"  # for a store at a bucket's root, which has no siblings
-_ARRAY = r"(vectors|neighbors|similarities|(ids|column-[0-9]+)(-(text|bool|u?int64|float64))?)"
+_ARRAY = (
+    r"(vectors|neighbors|similarities|assignment"
+    r"|(ids|column-[0-9]+)(-(text|bool|u?int64|float64))?)"
+)
 _OUR_FILE = re.compile(
     rf"({re.escape(_INNER_DRAFT)}/)?({_ARRAY}/(c/([0-9]+/)?)?)?"
     rf"(zarr\.json|(?<=/)[0-9]+|{storage.PARTIAL_FILE.pattern}|\.DS_Store|\.nfs[0-9a-f]+)"
