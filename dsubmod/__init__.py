@@ -7,6 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from dsubmod.curate.deduplication import deduplicate as deduplicate
+    from dsubmod.curate.extraction import extract as extract
     from dsubmod.functions.base import SetFunction as SetFunction
     from dsubmod.functions.clustered import Clustered as Clustered
     from dsubmod.functions.disparity import DisparityMin as DisparityMin
@@ -64,6 +66,8 @@ _EXPORTS: dict[str, str] = {
     "SetCover": "functions.features",
     "SetFunction": "functions.base",
     "certify": "scale.certify",
+    "deduplicate": "curate.deduplication",
+    "extract": "curate.extraction",
     "ingest": "sources.ingestion",
     "knn_kernel": "kernels.knn",
     "load_selection": "optimize.selection",

@@ -17,6 +17,8 @@ from dsubmod import __version__
 COMMANDS = {
     "select": "pick a subset of a data set",
     "ingest": "store files as a ground set, or add to one",
+    "dedup": "find near-duplicates, or leaks from another set",
+    "extract": "copy the picked rows out of the original files",
     "info": "describe and verify a store or an output",
     "kernel": "build and store a nearest-neighbour kernel",
     "report": "write an HTML report on an earlier selection",

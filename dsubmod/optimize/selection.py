@@ -19,7 +19,7 @@ from dsubmod.sources.in_place import existing_url
 from dsubmod.sources.picks import is_own_npy, read_picks
 from dsubmod.stores.ground import dense_block
 from dsubmod.stores.manifest import new_manifest
-from dsubmod.stores.outputs import Table, check_output, write_picks
+from dsubmod.stores.outputs import Table, check_output, output_format, write_picks
 
 _SHOWN_PICKS = 10
 _SHOWN_CHARACTERS = 200
@@ -172,6 +172,10 @@ class Selection:
             timings=self.timings,
             settings=self.settings,
         )
+        if self._ground is not None and output_format(url) == "parquet":
+            from dsubmod.sources.origins import origin_of  # which loads the readers
+
+            manifest["origin"] = origin_of(self._ground)
         write_picks(url, self._table(weights, rows), manifest)
 
     def _summary(self) -> str:

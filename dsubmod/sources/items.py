@@ -156,7 +156,7 @@ def _listed(values: Any, column: str, ground: GroundSet | None, name: str) -> np
 
     if isinstance(values, np.ndarray):
         return values
-    picks, _ = read_picks(_existing(values, ground, name))
+    picks, _ = read_picks(_existing(values, ground, name), duplicates=name == "exclude")
     return next(picks[key] for key in (column, "index", "id") if key in picks)
 
 
@@ -177,7 +177,7 @@ def _from_file(
     from dsubmod.sources.picks import is_own_npy, read_picks
 
     url = _existing(path, ground, name)
-    picks, _ = read_picks(url)
+    picks, _ = read_picks(url, duplicates=name == "exclude")
     ids, indices = picks.get("id"), picks.get("index")
     if ids is not None and ground is not None and ground.has_ids:
         return _from_saved(ids, indices, ground, name, spelling)

@@ -48,8 +48,11 @@ def is_own_npy(url: str) -> bool:
         return file.read(len(NPY_START)) == NPY_START
 
 
-def read_picks(url: str) -> tuple[Table, Manifest]:
-    """Those of index, id, gain and weight that a file holds, and its manifest if it has one."""
+def read_picks(url: str, *, duplicates: bool = False) -> tuple[Table, Manifest]:
+    """Those of `_FIELDS` that a file holds, and its manifest if it has one.
+
+    With `duplicates`, it may also be the list of the items that a deduplication dropped.
+    """
     kind = output_format(url)
     manifest: Manifest = {}
     try:
@@ -66,8 +69,13 @@ def read_picks(url: str) -> tuple[Table, Manifest]:
     except Exception as error:  # each format's parser has errors of its own
         reason = " ".join(str(error).split())
         raise ValueError(f"{url} is not a readable selection: {reason}") from None
+    if "duplicate_of" in table and "gain" not in table:
+        if not duplicates:
+            raise ValueError(f"{url} lists duplicates, not picks; it serves as exclude")
+    else:  # picks saved with their rows may have any column
+        table.pop("duplicate_of", None)
     if manifest:
-        check_manifest(manifest, url, "selection")
+        check_manifest(manifest, url, "duplicates" if "duplicate_of" in table else "selection")
     if "index" not in table and "id" not in table:
         raise ValueError(f"{url} is not a selection: it has neither an index nor an id column")
     return table, manifest
@@ -89,6 +97,7 @@ def _ids(values: Any) -> np.ndarray:
 
 
 _FIELDS = {"index": _indices, "id": _ids, "gain": _numbers, "weight": _numbers}
+_FIELDS["duplicate_of"] = np.asarray
 
 
 def _read_parquet(file: IO[bytes]) -> tuple[dict[str, Any], Manifest]:

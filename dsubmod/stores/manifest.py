@@ -12,7 +12,7 @@ from dsubmod.runtime import locations, storage
 from dsubmod.runtime.locations import join
 
 Manifest = dict[str, Any]
-VERSIONS = {"ground_set": 1, "kernel": 1, "selection": 1, "assignment": 1}
+VERSIONS = {"ground_set": 1, "kernel": 1, "selection": 1, "assignment": 1, "duplicates": 1}
 
 
 def find_manifest(url: str) -> Manifest | None:

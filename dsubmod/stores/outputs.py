@@ -29,6 +29,9 @@ NPY_START = b"\x93NUMPY\x01\x00" + _NPY_HEADER_BYTES.to_bytes(2, "little")
 # What a spreadsheet would evaluate. Apostrophes in front count too, so that escaping is undone
 # exactly: '=1 is written as ''=1.
 _FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20])")
+# csv.writer leaves a lone carriage return unquoted, and semicolons, at which a European
+# spreadsheet would begin a new cell.
+_NEEDS_QUOTES = re.compile(r'[,;\t"\r\n]|^\s|\s$')
 
 
 def output_format(url: str) -> str:
@@ -78,19 +81,16 @@ def _records(table: Table) -> Iterator[tuple[Any, ...]]:
         yield from zip(*(part.tolist() for part in parts), strict=True)
 
 
+def delimited_cell(value: Any) -> str:
+    text = escape_cell(value) if isinstance(value, str) else str(value)
+    if value != value:
+        return ""
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
 def _write_delimited(file: IO[str], table: Table, delimiter: str) -> None:
-    # csv.writer leaves a lone carriage return unquoted, and semicolons, at which a European
-    # spreadsheet would begin a new cell.
-    needs_quotes = re.compile(r'[,;\t"\r\n]|^\s|\s$').search
-
-    def cell(value: Any) -> str:
-        text = escape_cell(value) if isinstance(value, str) else str(value)
-        if value != value:
-            return ""
-        return '"' + text.replace('"', '""') + '"' if needs_quotes(text) else text
-
-    file.write(delimiter.join(map(cell, table)) + "\n")
-    file.writelines(delimiter.join(map(cell, record)) + "\n" for record in _records(table))
+    file.write(delimiter.join(map(delimited_cell, table)) + "\n")
+    file.writelines(delimiter.join(map(delimited_cell, row)) + "\n" for row in _records(table))
 
 
 def _write_json_lines(file: IO[str], table: Table) -> None:

@@ -77,8 +77,8 @@ def read_json_lines(url: str, options: ReaderOptions, remarks: Remarks) -> Itera
         if table is None:
             table = _parse(url, lines)
             schema = table.schema
-        numbers = [number for number, _ in lines]
-        yield Piece(table, partial(_locate, url, numbers), decimal=options.decimal)
+        numbers, texts = map(list, zip(*lines, strict=True))
+        yield Piece(table, partial(_locate, url, numbers), decimal=options.decimal, lines=texts)
 
 
 def _refuse_whole_table(url: str, number: int, line: bytes) -> None:

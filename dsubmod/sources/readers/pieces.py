@@ -53,12 +53,18 @@ class Piece:
     nested: str | None = None  # the column of lists whose records became the rows
     ranks: Any = None  # each record's place in its list; -1 if it was alone
     labels: list[str] = field(default_factory=list)  # columns that cannot be features
+    whole: Any = None  # the table as the file has it, if `table` is no longer that
+    rows: Any = None  # each row's place in `whole`, if some were left out or repeated
+    lines: list[bytes] | None = None  # the JSON of each row of `whole`
 
     def at_rows(self, table: Any, rows: Any) -> Piece:
         """A piece of `table`, whose rows came from these `rows` of this one."""
         locate = self.locate
         ranks = None if self.ranks is None else self.ranks[rows]
-        return replace(self, table=table, ranks=ranks, locate=lambda row: locate(int(rows[row])))
+        piece = replace(self, table=table, ranks=ranks, locate=lambda row: locate(int(rows[row])))
+        piece.whole = self.table if self.whole is None else self.whole
+        piece.rows = rows if self.rows is None else self.rows[rows]
+        return piece
 
 
 def row_locator(url: str, first_row: int) -> Callable[[int], str]:

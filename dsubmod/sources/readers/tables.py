@@ -32,6 +32,7 @@ def tidy(
     """Pieces with plain, flat columns and one row for each vector."""
     last = None
     for piece in pieces:
+        piece.whole = piece.table if piece.whole is None else piece.whole
         if not piece.untyped:
             piece.table = _flat(piece.table)
             piece = _answered(_unnested(piece, source, options, remarks), remarks)
