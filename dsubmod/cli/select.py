@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from dsubmod.optimize.selection import Selection
 
 _PASSED_ON = (
-    *("strategy", "optimizer", "epsilon", "seed", "target", "stop"),
+    *("effort", "strategy", "optimizer", "epsilon", "seed", "target", "stop"),
     *("scratch", "checkpoint", "progress"),
 )
 
@@ -69,6 +69,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
     method = parser.add_argument_group("method")
+    method.add_argument(
+        "--effort",
+        choices=["low", "medium", "high"],
+        help="low for a first look at large data, high to beat greedy (default: medium)",
+    )
     method.add_argument("--strategy", choices=["auto", "exact", "partitioned"])
     method.add_argument("--partition", metavar="HOW", help="auto, kmeans, random or a COLUMN")
     method.add_argument("--optimizer", choices=["auto", "naive", "lazy", "stochastic", "lazier"])

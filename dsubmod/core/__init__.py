@@ -2,7 +2,9 @@
 
 An objective (`_objective.pxd`) knows how to reset, report a gain and add an item; `_greedy` holds
 the optimizers, written once against that, with lazy greedy's queue in `bounds.pxi` and its threads
-in `crew.pxi`. `_products` multiplies blocks of rows, into a dense kernel or straight into top-k
+in `crew.pxi`. `_facility` goes beyond greedy, by `swaps.pxi` and `anneal.pxi`.
+
+`_products` multiplies blocks of rows, into a dense kernel or straight into top-k
 lists (`top_k.pxi`), in float32 or in fixed point (`narrow.pxi`). `_graph` searches a graph of rows
 in 4-bit codes (`codes.pxi`). `_screen` searches exactly in bytes, and `_prices` tunes an upper
 bound. The innermost loops are in `simd_loops.h` and the headers beside it.

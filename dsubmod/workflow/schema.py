@@ -117,6 +117,7 @@ OPTIONS = {
         lambda value: _is_share(value) or (_is_number(value) and value >= 0),
     ),
     "target": NUMBER,
+    "effort": _one_of("low", "medium", "high"),
     "strategy": _one_of("auto", "exact", "partitioned"),
     "partition": Kind("auto, kmeans, random, a column's name or a .npy file", _is_text),
     "optimizer": _one_of("auto", "naive", "lazy", "stochastic", "lazier"),
