@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import html
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from dsubmod.optimize.assignment import Assigner, add_up
 from dsubmod.optimize.excerpts import excerpt
-from dsubmod.optimize.model import Model, model_of
+from dsubmod.optimize.model import model_of
 from dsubmod.optimize.problem import Problem
-from dsubmod.optimize.scope import Scope
 from dsubmod.optimize.solve import Outcome
 from dsubmod.runtime.locations import PathLike
 from dsubmod.sources.ids import known_rows
@@ -45,6 +46,10 @@ class Selection:
     settings : dict
         The function, budget, seed and other options that gave this result.
     """
+
+    # Where the selection ran, in this process alone.
+    _client: weakref.ref | None = None
+    _scratch: PathLike | None = None
 
     def __init__(
         self,
@@ -90,31 +95,79 @@ class Selection:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, indices=known_rows(state["indices"]))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_client": None, "_scratch": None}
+
     def __len__(self) -> int:
         return len(self.indices)
 
-    def assignment(self) -> np.ndarray:
-        """For every represented item, the input row of its most similar pick, or -1 if none."""
+    def assignment(
+        self,
+        *,
+        out: PathLike | None = None,
+        overwrite: bool = False,
+        approximate: bool = False,
+        client: Any = None,
+        scratch: PathLike | None = None,
+    ) -> Any:
+        """For every represented item, the input row of its most similar pick, or -1 if none.
+
+        Parameters
+        ----------
+        out : path or URL, optional
+            Store it there, in Zarr, without gathering it in this process, and return the path.
+        overwrite : bool
+            Whether `out` may replace a stored assignment.
+        approximate, client, scratch
+            As for `weights`.
+        """
+        if self._assignment is not None and out is None:
+            return self._assignment
+        assigner = self._assigner("assignment", approximate, client, scratch)
+        if out is not None:
+            return assigner.store(out, overwrite)
+        assignment = known_rows(assigner.assignment())
+        self._assignment = None if approximate else assignment
+        return assignment
+
+    def weights(
+        self, *, approximate: bool = False, client: Any = None, scratch: PathLike | None = None
+    ) -> np.ndarray:
+        """How much of the data each pick stands for: the weight of the items assigned to it.
+
+        Parameters
+        ----------
+        approximate : bool
+            Search only the nearest cells of picks, so that some items go to a slightly less
+            similar one. An exact result that is known already is returned all the same.
+        client, scratch : optional
+            As for `select`. By default where the selection's tasks ran, while that client is
+            running, and else on threads.
+        """
+        if self._weights is not None:
+            return self._weights
+        assigner = self._assigner("weights", approximate, client, scratch)
         if self._assignment is None:
-            model = self._model_for("assignment")
-            self._assignment = known_rows(model.nearest_picks(Scope(np.sort(self.indices))))
-        return self._assignment
+            totals = assigner.weights()
+        else:
+            totals = add_up(assigner.picks, self._assignment, assigner.model.item_weights())
+        weights = totals[np.searchsorted(assigner.picks, self.indices)]
+        self._weights = None if approximate else weights
+        return weights
 
-    def weights(self) -> np.ndarray:
-        """How much of the data each pick stands for: the weight of the items assigned to it."""
-        if self._weights is None:
-            model = self._model_for("weights")
-            totals = np.bincount(self.assignment() + 1, model.item_weights(), model.n_items + 1)
-            self._weights = totals[self.indices + 1].astype(np.float64)
-        return self._weights
-
-    def _model_for(self, wanted: str) -> Model:
+    def _assigner(self, wanted: str, approximate: bool, client: Any, scratch: Any) -> Assigner:
         if self.function is None:
             raise ValueError(
                 f"this selection has no {wanted}, nor the data to compute from: a file keeps "
                 "only the picks and, if saved with weights=True, their weights"
             )
-        return model_of(self.function)
+        if client is None:
+            own = self._client and self._client()
+            client = own if getattr(own, "status", None) == "running" else False
+        return Assigner(
+            model=model_of(self.function), picks=np.unique(self.indices), client=client,
+            scratch=self._scratch if scratch is None else scratch, approximate=approximate,
+        )  # fmt: skip
 
     def _table(self, weights: bool, rows: bool) -> Table:
         ids = self.ids.astype(object) if self.ids.dtype.kind in "UT" else self.ids
@@ -218,14 +271,21 @@ class Selection:
 
 
 def make_selection(
-    function: Any, problem: Problem, outcome: Outcome, timings: dict[str, float], strategy: str
+    function: Any,
+    problem: Problem,
+    outcome: Outcome,
+    timings: dict[str, float],
+    strategy: str,
+    *,
+    client: Any = None,
+    scratch: PathLike | None = None,
 ) -> Selection:
     """An outcome, with the ids and settings that users see."""
     model = model_of(function)
     settings = {"function": model.name, "n_items": model.n_items, "strategy": strategy}
     if model.lead is not None and model.lead.vectors is not None:
         settings["metric"] = model.lead.vectors.name
-    return Selection(
+    selection = Selection(
         indices=outcome.picks,
         gains=outcome.gains,
         value=outcome.value,
@@ -235,6 +295,8 @@ def make_selection(
         settings=settings | problem.settings,
         function=function,
     )
+    selection._client, selection._scratch = client and weakref.ref(client), scratch
+    return selection
 
 
 def load_selection(path: PathLike) -> Selection:

@@ -12,6 +12,7 @@ import numpy as np
 
 from dsubmod import core
 from dsubmod.kernels.checks import check_count
+from dsubmod.kernels.closest import ClosestSearch
 from dsubmod.kernels.dense import candidate_columns, dense_kernel, is_symmetric, rough_kernel
 from dsubmod.kernels.distances import warn_if_distances
 from dsubmod.kernels.metric import Metric, check_metric
@@ -56,6 +57,7 @@ _SEARCHED_ROWS = 4096  # queries per block: enough to share the reading of the p
 
 class Vectors(Similarity):
     sparse = False
+    approximate = False  # `most_similar` may miss
 
     def __init__(
         self, ground: GroundSet, metric: str, gamma: float | None, represented: Any = None
@@ -181,11 +183,13 @@ class Vectors(Similarity):
 
     def most_similar(self, scope: Scope, represented: Scope) -> np.ndarray:
         # A search ranks by distance, which holds where similarities round to 0 or to 1.
-        index = Index.exhaustive(self.metric, self.prepared(scope))
+        closest = scope.cached(
+            ("closest", id(self)), lambda: ClosestSearch(self.metric, self.prepared(scope))
+        )
 
         def search(start: int) -> np.ndarray:
             block = represented.subset(np.arange(start, min(start + _SEARCHED_ROWS, count)))
-            return index.scores(self.prepared(block, True), 1)[1][:, 0].astype(np.int64)
+            return closest.find(self.prepared(block, True), self.approximate)
 
         count = represented.count(self.n_represented)
         return np.concatenate(in_threads(search, range(0, max(count, 1), _SEARCHED_ROWS)))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from dsubmod import core
+from dsubmod.kernels import closest
 from dsubmod.kernels.exact import ExactSearch
 from dsubmod.kernels.metric import Metric
 
@@ -56,4 +57,24 @@ def test_a_screen_that_rules_out_little_gives_way_to_float32():
     search = ExactSearch(metric, rows)
     distances = np.linalg.norm(queries[:, None].astype(float) - rows, axis=2)
     assert search.nearest(queries, 1)[0][:, 0].tolist() == distances.argmin(axis=1).tolist()
+    found = closest.ClosestSearch(metric, np.vstack([rows, rows])).find(queries)
+    assert found.tolist() == distances.argmin(axis=1).tolist()
     assert search.above(queries, none, np.full(len(rows), np.inf, np.float32)) is None
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("name", ["cosine", "euclidean", "dot"])
+@pytest.mark.parametrize("width", [1, 3, 37])
+def test_no_cell_that_holds_the_best_row_is_ruled_out(name, shape, width, monkeypatch):
+    monkeypatch.setattr(closest, "_PAIRS_PER_SCORE", 1)  # so that no query is abandoned
+    metric = Metric(name)
+    queries, rows = np.split(metric.prepare(draw(shape, 1000, width)), [101])
+    scores = core.products.direct_scores(queries, rows, metric.kind())
+    cells = closest.Cells(metric, rows, 30)
+    highest = [scores[:, members].max(axis=1) for members in cells.members]
+    ceilings = cells.bounds(queries)[1]
+    assert (ceilings >= highest).all()
+    if width == 3 and shape == "plain":
+        assert np.mean(ceilings < scores.max(axis=1)) > 0.5
+    found = closest.ClosestSearch(metric, rows).find(queries)
+    assert found.tolist() == scores.argmax(axis=1).tolist()

@@ -1,11 +1,19 @@
 """Which pick stands for each item, and for how much."""
 
+import pickle
+import tracemalloc
+
 import formulas
 import numpy as np
 import pytest
 import scipy.sparse
 
 import dsubmod as ds
+from dsubmod.optimize import assignment
+from dsubmod.optimize.scope import Scope
+from dsubmod.runtime import threads
+from dsubmod.runtime.dask_cluster import DaskCluster
+from dsubmod.sources.inspection import inspect_path
 
 rng = np.random.default_rng(0)
 X, R, W = rng.normal(size=(40, 5)), rng.normal(size=(25, 5)), rng.random(40)
@@ -72,3 +80,83 @@ def test_ties_go_to_the_lowest_index(form):
 def test_a_function_without_similarities_says_so():
     with pytest.raises(ValueError, match="no similarity"):
         ds.FeatureBased(np.abs(X)).maximize(2).weights()
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(assignment, "BLOCK_ROWS", 16)
+    monkeypatch.setattr(assignment, "_FEW_PAIRS", 0)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_blocks_and_workers_change_nothing(name, client, small_blocks):
+    function = CASES[name][0]
+    picks = np.sort(function.maximize(6).indices)
+    expected = function.__dsubmod_model__().nearest_picks(Scope(picks))
+    weights = np.bincount(expected + 1, CASES[name][2], 41)[picks + 1]
+    for where in (None, client):
+        selection = ds.Selection(picks, np.zeros(6), 0, function=function)
+        np.testing.assert_allclose(selection.weights(client=where), weights)
+        assert selection.assignment(client=where).tolist() == expected.tolist()
+
+
+def test_weights_run_where_the_selection_ran(client, small_blocks, monkeypatch, tmp_path):
+    picks = ds.select(X, 5, strategy="partitioned", client=client, scratch=tmp_path)
+    copy, phases, run = pickle.loads(pickle.dumps(picks)), [], DaskCluster.map
+    monkeypatch.setattr(DaskCluster, "map", lambda *of: phases.append(of[1]) or run(*of))
+    assert copy.weights().sum() == 40
+    assert not phases
+    assert picks.weights().tolist() == copy.weights().tolist()
+    assert phases == ["assign"]
+    assert not list(tmp_path.iterdir())
+
+
+def test_weights_hold_nothing_per_item(tmp_path, monkeypatch):
+    monkeypatch.setattr(assignment, "BLOCK_ROWS", 1024)
+    monkeypatch.setattr(assignment, "_MOST_TASKS", 16)
+    monkeypatch.setattr(threads, "cpu_count", lambda: 2)
+    n_items = 300_000
+    np.save(tmp_path / "x.npy", np.random.default_rng(0).random((n_items, 2), np.float32))
+    picks = ds.Selection([5, 9], [0, 0], 0, function=ds.FacilityLocation(tmp_path / "x.npy"))
+    tracemalloc.start()
+    try:
+        assert picks.weights().sum() == n_items
+        assert tracemalloc.get_traced_memory()[1] < 2 * n_items
+    finally:
+        tracemalloc.stop()
+
+
+def test_an_assignment_is_stored_whole_or_not_at_all(tmp_path, small_blocks, monkeypatch):
+    import zarr
+
+    picks, path = ds.select(X, 5), tmp_path / "nearest.zarr"
+    assert picks.assignment(out=path) == str(path)
+    with pytest.raises(ValueError, match="exists"):
+        picks.assignment(out=path)
+    with monkeypatch.context() as patch:
+        patch.setattr(assignment, "_assign", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            picks.assignment(out=path, overwrite=True)
+    assert list(tmp_path.iterdir()) == [path]
+    assert zarr.open_group(path, mode="r")["assignment"][:].tolist() == picks.assignment().tolist()
+    assert inspect_path(path, verify=True)["problems"] == []
+
+
+def test_workers_store_an_assignment(client, tmp_path, monkeypatch):
+    import zarr
+
+    monkeypatch.setattr(assignment, "_FEW_PAIRS", 0)
+    rows = np.random.default_rng(0).normal(size=(assignment.BLOCK_ROWS + 9, 2))
+    picks = ds.Selection([3, 1], [0, 0], 0, function=ds.FacilityLocation(rows, metric="dot"))
+    path = picks.assignment(out=tmp_path / "nearest.zarr", client=client)
+    stored = zarr.open_group(path, mode="r")["assignment"][:]
+    assert stored.tolist() == np.where(rows @ rows[3] > rows @ rows[1], 3, 1).tolist()
+
+
+def test_an_approximate_assignment_is_close_and_is_not_kept():
+    rows = np.random.default_rng(0).normal(size=(2500, 24))
+    picks = ds.Selection(range(2000), np.zeros(2000), 0, function=ds.FacilityLocation(rows))
+    nearest = formulas.cosines(rows[2000:], rows[:2000]).argmax(axis=1)
+    assert picks.weights(approximate=True).sum() == 2500
+    assert 0.7 < np.mean(picks.assignment(approximate=True)[2000:] == nearest) < 1
+    assert picks.weights().tolist() == (1 + np.bincount(nearest, minlength=2000)).tolist()
