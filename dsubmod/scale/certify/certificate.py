@@ -31,7 +31,7 @@ class Certificate:
         if self._is_best(self.value) and self._is_best(self.random_value):
             return 1.0
         room = self.upper_bound - self.random_value
-        return (self.value - self.random_value) / room if room > 0 else -math.inf
+        return (self.value - self.random_value) / room if room > 0 else 0.0
 
     def _is_best(self, value: float) -> bool:
         return self.upper_bound - value <= 2 * self.rounding
