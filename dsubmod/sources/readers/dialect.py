@@ -20,6 +20,7 @@ from dsubmod.stores.store import MAX_FEATURES
 MAX_COLUMNS = MAX_FEATURES + 1_000
 _SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 20_000
+_PLAIN_NAME = re.compile(r"|(?=.{1,60}$)[^\W\d][\w.-]*( [^\W\d][\w.-]*){0,3}")
 Row = tuple[int, list[str]]  # the number of its first line, and its cells
 
 
@@ -83,9 +84,31 @@ def _score(rows: list[Row], delimiter: str) -> tuple[float, ...]:
     return has_values, intact, width > 1, delimiter != " ", round(len(regular) / len(rows), 1)
 
 
+def _is_table_of_text(rows: list[Row], spaced: list[Row]) -> bool:
+    """Whether a header of plain names fits every row, and the cells hold words.
+
+    Sentences have spaces, commas and numbers of their own, by which `_score` would split them.
+    """
+    if len(rows) < 2 or not all(map(_PLAIN_NAME.fullmatch, header := rows[0][1])):
+        return False
+    body = [cells for _, cells in rows[1 : max(len(rows) - 1, 2)]]  # the last may be cut short
+    if any(len(cells) != len(header) for cells in body):
+        return False
+    phrases = [cell[:500].split() for cells in body[:20] for cell in cells[:100] if " " in cell]
+    words = [word for phrase in phrases for word in phrase]
+    n_words = sum(re.match(r"\W*[^\W\d]", word) is not None for word in words)
+    if len(header) > 1:
+        return 3 * n_words >= len(words) > 0
+    # A lone column may as well be a table with spaces between its cells.
+    return 2 * n_words > len(words) and len(spaced[0][1]) != _usual_width(spaced)
+
+
 def _find_delimiter(text: str, first_line: int) -> str:
     start = text[:1_000_000]
     samples = {d: _sample(text, d, first_line) for d in "\t;,| " if d in start or d == ","}
+    for mark in "\t;,":
+        if _is_table_of_text(samples.get(mark, []), samples.get(" ", [])):
+            return mark
     scores = {d: _score(rows, d) for d, rows in samples.items() if rows}
     # Tabs and semicolons win ties: a file that has them on every line may have decimal commas.
     return max(scores, key=scores.__getitem__, default=",")
