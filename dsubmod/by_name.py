@@ -39,8 +39,8 @@ PARAMETERS = {
     "n_neighbors": Parameter("count", "define the function on a kernel of N nearest neighbours"),
     "represented": Parameter("path", "vectors to represent, if not the items themselves"),
     "weights": Parameter("values", "a weight per represented item, concept or feature"),
-    "query": Parameter("path", "vectors (or concepts) that the picks should resemble"),
-    "private": Parameter("path", "vectors (or concepts) that the picks should avoid"),
+    "query": Parameter("path", "vectors, concepts or plain text that the picks should resemble"),
+    "private": Parameter("path", "vectors, concepts or plain text that the picks should avoid"),
     "query_kernel": Parameter("path", "items x queries similarities, in place of the query"),
     "private_kernel": Parameter("path", "items x private similarities, in place of the vectors"),
     "query_query_kernel": Parameter("path", "log-determinant: similarities among the queries"),
@@ -59,6 +59,7 @@ PARAMETERS = {
     "quality_weight": Parameter("number", "multiplies the quality scores (default 1)"),
 }
 
+MAY_BE_TEXT = ("query", "private")
 _SIMILARITY = ("metric", "gamma", "kernel", "n_neighbors")
 _DISTANCE = ("metric", "kernel", "n_neighbors")
 _QUERY = ("query", "query_kernel")
@@ -134,6 +135,7 @@ def build_function(name: str, data: Any, **parameters: Any) -> SetFunction:
     from dsubmod.functions.clustered import Clustered
     from dsubmod.functions.modular import Modular
     from dsubmod.sources import open_ground_set
+    from dsubmod.sources.embedding.queries import embed_query
 
     family = check_function(name, parameters)
     given = {key: value for key, value in parameters.items() if value is not None}
@@ -143,6 +145,8 @@ def build_function(name: str, data: Any, **parameters: Any) -> SetFunction:
             given[key] = read_values(value, ground, key)
         elif family.takes == _CONCEPTS and key in _CONCEPTS:
             given[key] = _read_concepts(value, key)
+        elif key in MAY_BE_TEXT:
+            given[key] = embed_query(value, ground, key)
     clusters, n_clusters, quality, weight = (given.pop(key, None) for key in _ANY_FUNCTION)
 
     function: SetFunction
@@ -179,6 +183,8 @@ def _read_concepts(spec: Any, name: str) -> Any:
     from dsubmod.runtime.locations import extension
 
     if not isinstance(spec, str | os.PathLike):
+        if isinstance(spec, dict):
+            raise ValueError(f"{name} must be concepts for this function, not text")
         return spec
     spec = os.fspath(spec)
     if extension(spec) == ".npy":
@@ -217,7 +223,11 @@ def _check_type(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
     if kind == "text" and not isinstance(value, str):
         raise ValueError(f"{name} must be text ({PARAMETERS[name].help}), not {value!r}")
-    if kind in ("path", "values") and isinstance(value, int | float | dict):
+    if name in MAY_BE_TEXT and isinstance(value, dict) and list(value) == ["text"]:
+        texts = value["text"] if isinstance(value["text"], list) else [value["text"]]
+        if not texts or not all(isinstance(text, str) and text.strip() for text in texts):
+            raise ValueError(f"the text of {name} must be a text or a list of them, not {value!r}")
+    elif kind in ("path", "values") and isinstance(value, int | float | dict):
         wanted = "a path" if kind == "path" else "a column's name or a .npy file"
         raise ValueError(f"{name} must be {wanted}, not {value!r}")
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from dsubmod.cli.flags import add_overwrite_flag, add_progress_flag
+from dsubmod.cli.flags import add_cluster_flags, add_overwrite_flag, add_progress_flag, open_client
 
 _READING_OPTIONS = (
     "id_column", "features", "keep", "encoding", "delimiter", "decimal", "header", "skip_rows",
@@ -27,7 +27,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_overwrite_flag(mode)
     add_progress_flag(parser)
+    text = parser.add_argument_group("embedding text")
+    text.add_argument("--embed", metavar="COLUMN", help="make the vectors from this column of text")
+    text.add_argument(
+        "--model",
+        metavar="NAME",
+        help="a Hugging Face model or its folder (default: the store's, or all-MiniLM-L6-v2)",
+    )
     add_reading_flags(parser)
+    add_cluster_flags(parser)
 
 
 def add_reading_flags(parser: argparse.ArgumentParser) -> None:
@@ -105,12 +113,18 @@ def open_input(path: str | Sequence[str], args: argparse.Namespace, name: str = 
 def run(args: argparse.Namespace) -> None:
     from dsubmod.sources.ingestion import ingest
 
-    with recorded_guesses() as guesses:
+    on_cluster = args.workers or args.scheduler or args.scheduler_file
+    if on_cluster and not (args.embed or args.append):
+        raise ValueError("only embedding runs on workers; add --embed, or leave the cluster out")
+    with recorded_guesses() as guesses, open_client(args) as client:
         result = ingest(
             args.sources,
             args.output,
             append=args.append,
             overwrite=args.overwrite,
+            embed=args.embed,
+            model=args.model,
+            client=client,
             progress=args.progress,
             **reading_options(args),
         )

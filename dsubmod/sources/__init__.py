@@ -2,8 +2,9 @@
 
 `opening` turns it into a `GroundSet`: `frames`, and `arrays`, `zarr_arrays` and `dask_arrays` where
 they lie (`in_place`), and files through `readers/` and `conversion`. `ingestion` stores them
-(`frames_v1` serves the stores of 0.1.0), `items` and `ids` read the ways to name items, `picks` and
-`given_kernels` read selections and kernels, and `inspection` describes a path.
+(`frames_v1` serves the stores of 0.1.0), with `embedding/` for text. `items` and `ids` read the
+ways to name items, `picks` and `given_kernels` read selections and kernels, and `inspection`
+describes a path.
 """
 
 from dsubmod.sources.items import resolve_items, union

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,13 +16,16 @@ from dsubmod.runtime import cpu_count, heartbeat, in_threads, progress_bar
 from dsubmod.sources.readers import cells, columns
 from dsubmod.sources.readers.layout import Layout, check_no_more_features, restate_ids
 from dsubmod.sources.readers.options import ReaderOptions
-from dsubmod.sources.readers.pieces import Piece, Remarks, quoted
+from dsubmod.sources.readers.pieces import HeldTable, Piece, Remarks, quoted
 from dsubmod.sources.readers.sources import read_pieces
+from dsubmod.sources.readers.texts import Blanks, text_values
 from dsubmod.stores.chunks import rows_per_chunk
 from dsubmod.stores.ground import GroundSet, as_text
 from dsubmod.stores.store import GroundSetWriter, check_width, find_repeat
 
-Source = str | GroundSet
+Source = str | GroundSet | HeldTable
+# Adds the vectors to the store, given the name of the column, its texts and their number.
+Embed = Callable[[str, Iterable[np.ndarray], int], None]
 # Of one piece: its number of rows, and its ids (under None) and kept columns.
 _Aside = tuple[int, dict[str | None, columns.Stretch]]
 MAX_KEPT_COLUMNS = 1_000
@@ -36,19 +39,22 @@ class _Shard:
     n_rows: int = 0
     pieces: list[_Aside] = field(default_factory=list)
     waiting: IO[bytes] | None = None  # the vectors, while an earlier shard is being written
+    blanks: Blanks = field(default_factory=Blanks)
 
 
 def label(source: Source) -> str:
-    return source.name if isinstance(source, GroundSet) else source
+    return source if isinstance(source, str) else source.name
 
 
 def first_layout(
     sources: Sequence[Source], options: ReaderOptions, remarks: Remarks, earlier: Layout | None
 ) -> tuple[Layout, int] | None:
-    """The layout and the width of the first rows; None if there are no rows at all."""
+    """The layout and the width (of text, 0) of the first rows; None if there are no rows at all."""
     for source in sources:
         for piece in read_pieces(source, options, remarks):
             layout = cells.piece_layout(label(source), piece, options, remarks, earlier)
+            if layout.text is not None:
+                return layout, 0
             check_width(len(layout.features), label(source))
             width = cells.feature_matrix(piece, layout, None).shape[1]
             check_width(width, label(source))
@@ -67,12 +73,15 @@ def convert(
     options: ReaderOptions,
     remarks: Remarks,
     progress: bool | None,
+    embed: Embed | None = None,
 ) -> list[int]:
     """Add the sources to `writer`, without committing; return the number of rows of each."""
     stored = writer.manifest.get("layout")
     layout = Layout(**stored) if stored else None
     if layout is None and writer.old is not None:
         layout = Layout([], True, "id" if writer.old.has_ids else None)
+    if layout is not None and writer.old is not None and writer.old.embedding:
+        layout.text = writer.old.embedding["column"]
     first = first_layout(sources, options, remarks, layout)
     if first is None:
         if writer.old is None:
@@ -82,13 +91,16 @@ def convert(
     layout.implied_ids = writer.old.implied_ids if writer.old else layout.implied_ids
     shards = [_Shard(source) for source in sources]
     with closing(columns.ColumnSpill()) as spill:
-        conversion = _Conversion(writer, options, layout, writer.n_features or first[1], spill)
+        width = 0 if embed else writer.n_features or first[1]
+        conversion = _Conversion(writer, options, layout, width, spill)
         with progress_bar("ingest", None, progress) as advance:
             conversion.write_vectors(shards, advance)
         conversion.write_columns(shards, remarks)
-    for shard in shards:
-        for line, doubtful in shard.remarks.lines.items():
-            remarks.add(line, doubtful)
+        for shard in shards:
+            for line, doubtful in shard.remarks.lines.items():
+                remarks.add(line, doubtful)
+        if embed is not None:  # last, so that no fault in a file shows only after hours
+            conversion.embed_texts(shards, embed, remarks)
     if layout.index is not None and layout.id_column is not None:
         restate_ids(remarks)
     writer.manifest["layout"] = layout.stored()
@@ -133,14 +145,29 @@ class _Conversion:
             elif piece.table.column_names != names:
                 check_no_more_features(source, piece.table.column_names, layout, names)
             names = names or piece.table.column_names
-            rows = cells.feature_matrix(piece, layout, self.width)
-            shard.pieces.append((len(rows), self._set_aside(piece, layout, shard.remarks)))
-            if shard.waiting is None:
-                self.writer.add_vectors(rows)
-            else:
-                shard.waiting.write(np.ascontiguousarray(rows).data)
-            shard.n_rows += len(rows)
-            advance(len(rows))
+            if layout.text is None:
+                rows = cells.feature_matrix(piece, layout, self.width)
+                if shard.waiting is None:
+                    self.writer.add_vectors(rows)
+                else:
+                    shard.waiting.write(np.ascontiguousarray(rows).data)
+            n_rows = piece.table.num_rows
+            shard.pieces.append((n_rows, self._set_aside(piece, layout, shard)))
+            shard.n_rows += n_rows
+            advance(n_rows)
+
+    def embed_texts(self, shards: list[_Shard], embed: Embed, remarks: Remarks) -> None:
+        name, n_texts = self.layout.text, sum(shard.n_rows for shard in shards)
+        assert name is not None
+        blanks = [shard.blanks for shard in shards if shard.blanks.count]
+        if sum(found.count for found in blanks) == n_texts and self.writer.old is None:
+            raise ValueError(
+                f"{blanks[0].places[0]}: {name!r} is empty, as in every row; check --embed"
+            )
+        for found in blanks:
+            remarks.add(found.describe(name), doubtful=True)
+        stretches = [(count, found[name]) for shard in shards for count, found in shard.pieces]
+        embed(name, self.spill.blocks(stretches, np.dtype(object)), n_texts)
 
     def _check_fits(self, layout: Layout, source: str) -> None:
         if not layout.vector and len(layout.features) != self.width:
@@ -159,12 +186,17 @@ class _Conversion:
             raise ValueError(f"{source} has ids, but the rows before it do not; drop --id-column")
 
     def _set_aside(
-        self, piece: Piece, layout: Layout, remarks: Remarks
+        self, piece: Piece, layout: Layout, shard: _Shard
     ) -> dict[str | None, columns.Stretch]:
         _check_kept_count(piece.table.num_columns - len(layout.features) - 1, piece.locate)
+        found = columns.beside_features(piece, layout, shard.remarks)
+        if layout.text is not None:
+            texts = text_values(piece, layout.text)
+            shard.blanks.add(piece, texts)
+            found = {layout.text: (texts, {columns.TEXT}), **found}
         return {
             name: self.spill.put(values, needs, None if name is None else piece.decimal)
-            for name, (values, needs) in columns.beside_features(piece, layout, remarks).items()
+            for name, (values, needs) in found.items()
         }
 
     def _settle_index(self, pieces: list[_Aside]) -> None:
@@ -206,7 +238,10 @@ class _Conversion:
             blocks = partial(self.spill.blocks, stretches, dtype)
             if name is None and not n_lacking:
                 self._check_distinct(shards, blocks, dtype, remarks)
-            self.writer.add_column(name, dtype, blocks())
+            n_bytes = sum(stretch.size for _, stretch in stretches if stretch)
+            n_values = sum(count for count, _ in stretches)
+            is_embedded = name is not None and name == self.layout.text
+            self.writer.add_column(name, dtype, blocks(), is_embedded * n_bytes // n_values)
 
     def _check_distinct(
         self,

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from dsubmod.runtime.fingerprints import digest
 from dsubmod.sources.arrays import MemoryGround, as_array
 from dsubmod.sources.originals import ByteColumns
 from dsubmod.sources.readers import cells, columns, spelling
@@ -20,7 +21,7 @@ from dsubmod.sources.readers.arrow_types import contiguous, is_text, lists_of
 from dsubmod.sources.readers.binary import arrow_pieces
 from dsubmod.sources.readers.layout import ID_NAMES, Layout, restate_ids
 from dsubmod.sources.readers.options import ReaderOptions
-from dsubmod.sources.readers.pieces import Piece, Remarks
+from dsubmod.sources.readers.pieces import HeldTable, Piece, Remarks
 from dsubmod.sources.readers.tables import tidy
 from dsubmod.stores.ground import (
     GroundSet,
@@ -84,6 +85,14 @@ def frame_ground(frame: Any, name: str, options: Mapping[str, Any]) -> GroundSet
     ground.implied_ids = ground.has_ids and implied and not pandas
     ground.notes, ground.guesses = remarks.report(stacklevel=3), remarks.guesses
     return ground
+
+
+def held_table(frame: Any, name: str, options: ReaderOptions, remarks: Remarks) -> HeldTable:
+    """A table whose text is to be embedded."""
+    frame = frame if is_instance(frame, "pandas", "DataFrame") else _arrow_table(frame, name)
+    pieces = list(tidy(_pieces(frame, name), name, options, remarks))
+    batches = (batch for piece in pieces for batch in piece.table.to_batches(_SAMPLE_ROWS))
+    return HeldTable(name, pieces, digest(*(digest(batch.to_pydict()) for batch in batches)))
 
 
 def _assembled(

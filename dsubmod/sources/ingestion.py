@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dsubmod.runtime import fingerprints, in_threads, locations, storage
+from dsubmod.runtime import Runner, fingerprints, in_threads, locations, storage
 from dsubmod.runtime.locations import hide_secrets, identity
-from dsubmod.sources.conversion import Source, convert, label
+from dsubmod.sources.conversion import Embed, Source, convert, label
 from dsubmod.sources.dask_arrays import DaskGround
-from dsubmod.sources.frames import FrameGround
+from dsubmod.sources.embedding.embedder import Embedder, Model, remove_saved_blocks
+from dsubmod.sources.frames import FrameGround, held_table
 from dsubmod.sources.frames_v1 import as_first_read
-from dsubmod.sources.in_place import is_paths
+from dsubmod.sources.in_place import is_paths, open_array
 from dsubmod.sources.opening import open_ground_set
 from dsubmod.sources.readers.discovery import find_files
 from dsubmod.sources.readers.members import check_none_withdrawn, revision
 from dsubmod.sources.readers.options import ReaderOptions
-from dsubmod.sources.readers.pieces import Remarks
+from dsubmod.sources.readers.pieces import HeldTable, Remarks
+from dsubmod.stores.drafts import recover
 from dsubmod.stores.ground import GroundSet, dense_block, item_values
+from dsubmod.stores.manifest import find_manifest
 from dsubmod.stores.store import GroundSetWriter, check_width, find_repeat
 
 
@@ -39,7 +45,7 @@ class Ingested:
     added, skipped : list of str
         The files that were read, and those that were in the store already or had no rows.
     notes : list of str
-        Which columns were used, and anything that was guessed.
+        Which columns were used, how many texts were cut, and anything that was guessed.
     """
 
     path: str
@@ -69,6 +75,9 @@ def ingest(
     header: bool | None = None,
     skip_rows: int | None = None,
     vector_dtype: str | None = None,
+    embed: str | None = None,
+    model: Model | None = None,
+    client: Any = None,
     progress: bool | None = None,
 ) -> Ingested:
     """Store files as a ground set, streaming. A failure or a kill leaves `path` as it was.
@@ -101,12 +110,30 @@ def ingest(
     vector_dtype : str, optional
         The type of vectors that are packed as bytes or base64, such as ``"bfloat16"``,
         ``"int8"`` or ``">f4"``; detected by default where it is plain.
+    embed : str, optional
+        A column of text to make the vectors from; it is kept as a column. Embedding resumes where
+        an earlier call for the same `path` was stopped. An append keeps to the store's column.
+    model : str, path or callable, optional
+        A model's name on the Hugging Face hub, its folder, or a callable from a list of strings
+        to an array with a row for each. By default the store's, or else all-MiniLM-L6-v2.
+    client : distributed.Client, optional
+        Where to embed. By default the active client, and without one threads in this process.
     progress : bool, optional
         Show progress; by default on a terminal or in a notebook.
 
     Returns
     -------
     Ingested
+
+    Examples
+    --------
+    >>> import pyarrow as pa
+    >>> import dsubmod as ds
+    >>> notes = pa.table({"text": ["a cat", "two dogs"]})
+    >>> def count(texts):
+    ...     return [[len(text), text.count("a")] for text in texts]
+    >>> ds.ingest(notes, "notes.zarr", embed="text", model=count).n_features
+    2
     """
     if append and overwrite:
         raise ValueError("--append and --overwrite exclude each other; choose one")
@@ -114,11 +141,21 @@ def ingest(
         id_column, features, keep, encoding, delimiter, decimal, header, skip_rows, vector_dtype
     )
     url, remarks = locations.absolute(path), Remarks()
+    options = replace(options, embed=_embedded_column(url) if embed is None and append else embed)
+    if model is not None and options.embed is None:
+        raise ValueError("--model needs --embed, the column of text")
     sources: Sequence[Source]
     if is_paths(source):
         sources = find_files(source, "source", remarks)
         if identity(url) in map(identity, sources):
             raise ValueError(f"{url} is both a source and the output; write to another path")
+    elif options.embed is not None:
+        if open_array(source, "source") is not None:
+            raise ValueError(
+                f"{url} is made from the text of {options.embed!r}, but the source is an array; "
+                "give files or a table with that column"
+            )
+        sources = [held_table(source, "source", options, remarks)]
     else:
         ground = open_ground_set(source, "source", **vars(options))
         sources, options = [ground], ReaderOptions()
@@ -129,7 +166,13 @@ def ingest(
         for earlier in writer.manifest.get("sources", ()):
             earlier["path"] = identity(earlier["path"])  # 0.1.0 stored URLs with their passwords
         unseen = _unseen(sources, writer)
-        counts = convert([source for source, _ in unseen], writer, options, remarks, progress)
+        _check_same_kind(writer, options.embed)
+        new = [source for source, _ in unseen]
+        if options.embed is None or not (new or _is_other_model(model, writer)):
+            counts = convert(new, writer, options, remarks, progress)
+        else:
+            with _embedding(model, Runner(client, progress), writer, url, remarks) as fill:
+                counts = convert(new, writer, options, remarks, progress, fill)
         records = []
         for (source, record), n_rows in zip(unseen, counts, strict=True):
             if isinstance(source, str) and source_stamp(source) != record["stamp"]:
@@ -138,13 +181,48 @@ def ingest(
                 records.append({**record, "n_items": n_rows})
         if records:
             writer.commit(records)
+        if options.embed is not None:
+            remove_saved_blocks(url)
     read = {label(source): n for (source, _), n in zip(unseen, counts, strict=True) if n}
     added = list(map(hide_secrets, read))
     skipped = [hide_secrets(label(source)) for source in sources if label(source) not in read]
     notes = remarks.report(stacklevel=2)
-    notes = notes if is_paths(sources) else [*ground.notes, *remarks.guesses]
+    notes = notes if is_paths(sources) or options.embed else [*ground.notes, *remarks.guesses]
     sizes = (writer.n_items, writer.n_features, sum(counts))
     return Ingested(str(url), *sizes, added, skipped, notes)
+
+
+def _embedded_column(url: str) -> str | None:
+    with suppress(ValueError):  # the writer explains it
+        storage.check_place(url)
+        recover(url)
+        return (find_manifest(url) or {}).get("embedding", {}).get("column")
+    return None
+
+
+def _check_same_kind(writer: GroundSetWriter, embed: str | None) -> None:
+    if writer.old is not None and (writer.old.embedding is None) != (embed is None):
+        raise ValueError(
+            f"{writer.url} holds vectors that may be of another model; append vectors, or embed "
+            "everything again with --overwrite"
+        )
+
+
+def _is_other_model(model: Model | None, writer: GroundSetWriter) -> bool:
+    """Whether a model is given that may not be the store's."""
+    name = os.fspath(model) if isinstance(model, os.PathLike) else model
+    return model is not None and name != writer.manifest["embedding"]["model"]
+
+
+@contextmanager
+def _embedding(
+    model: Model | None, runner: Runner, writer: GroundSetWriter, url: str, remarks: Remarks
+) -> Iterator[Embed]:
+    try:
+        with runner, Embedder(model, writer.old, runner) as embedder:
+            yield partial(embedder.fill, writer, url, remarks)
+    finally:
+        remove_saved_blocks(url, only_if_empty=True)
 
 
 def source_stamp(url: str) -> str:
@@ -184,6 +262,8 @@ def _unseen(
         )
 
     def describe(source: Source) -> dict[str, Any]:
+        if isinstance(source, HeldTable):
+            return {"path": source.name, "stamp": None, "hash": source.fingerprint}
         if isinstance(source, GroundSet):
             # 0.1.0 recorded a Dask array's recipe, which is the same for changed files.
             earlier = by_hash.get(source.recipe) if isinstance(source, DaskGround) else None

@@ -94,6 +94,7 @@ def _stored(ground: StoredGround, manifest: Manifest) -> tuple[Facts, Checks]:
         "chunks": f"{ground.vectors.n_chunks:,} of {ground.block_rows:,} rows",
         "ids": types.pop(None, "row numbers"),
         "columns": types,
+        **({"embedding": ground.embedding} if ground.embedding else {}),
         "sources": [
             locations.hide_secrets(source["path"]) for source in manifest.get("sources", ())
         ],

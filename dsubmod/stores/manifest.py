@@ -12,7 +12,7 @@ from dsubmod.runtime import locations, storage
 from dsubmod.runtime.locations import join
 
 Manifest = dict[str, Any]
-VERSIONS = {"ground_set": 1, "kernel": 1, "selection": 1, "assignment": 1, "duplicates": 1}
+VERSIONS = {"ground_set": 2, "kernel": 1, "selection": 1, "assignment": 1, "duplicates": 1}
 
 
 def find_manifest(url: str) -> Manifest | None:
@@ -55,7 +55,8 @@ def check_manifest(manifest: Manifest, url: str, kind: str) -> None:
 
 
 def new_manifest(kind: str, **fields: Any) -> Manifest:
-    return {"kind": kind, "version": VERSIONS[kind], "complete": True, **fields}
+    """Of version 1, so that earlier releases read it. Content that needs a later one says so."""
+    return {"kind": kind, "version": 1, "complete": True, **fields}
 
 
 def to_json(value: Any) -> str:

@@ -70,14 +70,15 @@ class StoredGround(GroundSet):
 class GroundSetWriter:
     """Writes a new store or extends one, all or nothing. Use it as a context manager.
 
-    Add all the vectors, then each column, then commit. Until then, readers see what was there.
+    Add the vectors and each column, then commit. Until then, readers see what was there.
     """
 
     def __init__(self, url: str, *, append: bool = False, overwrite: bool = False) -> None:
         self.old: StoredGround | None = None
         self.manifest = new_manifest("ground_set", ids=None, columns={}, sources=[], fingerprint="")
         self._draft: Draft | None = None
-        self._appenders: list[Appender] = []  # the vectors' comes first
+        self._appenders: list[Appender] = []
+        self._vectors: Appender | None = None  # also the first of those
         self._busy = threading.Lock()
         self._closed = self._committing = False
         self._superseded: list[str] = []
@@ -123,18 +124,28 @@ class GroundSetWriter:
 
     def _add_vectors(self, rows: np.ndarray) -> None:
         width = rows.shape[1]
-        if not self._appenders:
+        if self._vectors is None:
             shape, dtype = (0, width), np.dtype(np.float32)
             fresh = ChunkedArray(join(self.url, "vectors"), shape, dtype, rows_per_chunk(4 * width))
-            self._appenders.append(Appender(self.old.vectors if self.old else fresh))
-        self._appenders[0].add(rows)
+            self._vectors = Appender(self.old.vectors if self.old else fresh)
+            self._appenders.insert(0, self._vectors)
+        self._vectors.add(rows)
         self.n_items, self.n_features = self.n_items + len(rows), width
+
+    def record_embedding(self, embedding: Mapping[str, Any]) -> None:
+        # Releases that know only version 1 would append any vectors of the same width.
+        self.manifest.update(version=max(self.manifest["version"], 2), embedding=dict(embedding))
 
     def old_array(self, column: str | None) -> ChunkedArray | None:
         return self.old.array(column) if self.old and column in self.old.members else None
 
-    def add_column(self, column: str | None, dtype: np.dtype, blocks: Iterable[np.ndarray]) -> None:
-        """Store the new items' values of a column (None: the ids) as `dtype`."""
+    def add_column(
+        self, column: str | None, dtype: np.dtype, blocks: Iterable[np.ndarray], mean_bytes: int = 0
+    ) -> None:
+        """Store the new items' values of a column (None: the ids) as `dtype`.
+
+        `mean_bytes`, the size of a value, keeps the chunks of whole documents small.
+        """
         array = old = self.old_array(column)
         if array is None or array.dtype != dtype:
             # A column that changes its type is written again under a new name.
@@ -146,7 +157,7 @@ class GroundSetWriter:
             earlier = old.blocks() if old else missing_values(self.n_old, dtype)
             blocks = chain(earlier, blocks)
             annotations = old.annotations if old else {}
-            chunk_rows = rows_per_chunk(_TYPICAL_VALUE_BYTES)
+            chunk_rows = rows_per_chunk(max(mean_bytes, _TYPICAL_VALUE_BYTES))
             array = ChunkedArray(join(self.url, member), (0,), dtype, chunk_rows, annotations)
             if column is None:
                 self.manifest["ids"] = member

@@ -98,7 +98,7 @@ def test_a_damaged_chunk_is_named(store, damage, chunk, capsys):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 2}, "version 2.*upgrade dsubmod"),
+        ({"version": 3}, "version 3.*upgrade dsubmod"),
         ({"complete": False}, "incomplete"),
         ({"kind": "kernel"}, "holds a kernel, not a ground set"),
         ({"n_items": 101}, "damaged"),

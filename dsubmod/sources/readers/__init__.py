@@ -9,4 +9,5 @@ with `arrow_types`; tables in memory join here.
 
 Interpreting: `layout` decides which columns are features and ids. `cells` turns features into
 numbers, with `spelling`, `packed` and `sparse_vectors`, and `columns` the rest into stored values.
+`texts` checks a column that is to be embedded.
 """

@@ -42,11 +42,13 @@ def piece_layout(
     """The layout of the table that begins with `piece`."""
     kinds, labels = column_kinds(piece), set(piece.labels)
     kinds |= {name: layout.TEXT for name in kinds if {name, name.partition(".")[0]} & labels}
-    if piece.features is not None and options.features is None:
+    if piece.features is not None and options.features is None and options.embed is None:
         named = [piece.features] if isinstance(piece.features, str) else piece.features
         kept = layout.find_columns(options.keep, list(kinds), "--keep", source)
         options = replace(options, features=[name for name in named if name not in kept])
     chosen = layout.choose_layout(source, kinds, options, remarks, piece, earlier)
+    if chosen.text is not None:
+        return chosen
     name = chosen.features[0]
     if kinds[name] in (layout.PACKED, layout.BYTES, layout.OPAQUE) and chosen.vector:
         column = contiguous(piece.table[name])

@@ -95,7 +95,7 @@ def beside_features(
     used = {*chosen.features, chosen.id_column}
     for column in piece.table.schema:
         name = column.name
-        if name in used:
+        if name in used or name == chosen.text:
             continue
         array = _marked_as_text(contiguous(piece.table[name]))
         if not _storable(array.type):

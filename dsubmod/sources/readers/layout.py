@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import shlex
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -10,6 +11,7 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from dsubmod.sources.readers import spelling
+from dsubmod.sources.readers.arrow_types import is_text
 from dsubmod.sources.readers.options import ReaderOptions
 from dsubmod.sources.readers.pieces import Piece, Remarks
 from dsubmod.stores.ground import list_names
@@ -23,6 +25,7 @@ PACKED = "packed"  # bytes or base64 whose name or content is that of an embeddi
 BYTES = "bytes"  # other bytes or base64
 OPAQUE = "opaque"  # may be an embedding, but not in a form that can be read without more ado
 _NUMBERS = (REAL, WHOLE, COUNTER)
+_FEW_FEATURES, _PROSE_WORDS = 8, 5  # beside such text, so few numbers are hardly the point
 ID_NAMES = ("id", "ids", "_id", "uid", "uuid")
 _DESCRIPTIVE = re.compile(
     r"(.*[ _.-])?(ids?|idx|index|labels?|class|target|category|cluster|group|score|quality|cost)"
@@ -52,10 +55,11 @@ class Layout:
     # An unnamed index, of which only the whole column can tell whether it gives ids.
     index: str | None = None
     implied_ids: bool = False  # as of a GroundSet, if there turn out to be ids
+    text: str | None = None  # the column that is embedded, in place of any features
 
     def stored(self) -> dict[str, Any]:
         """What a store remembers."""
-        unset = ["index", "implied_ids"] + ([] if self.vector_dtype else ["vector_dtype"])
+        unset = ["index", "implied_ids", "text"] + ([] if self.vector_dtype else ["vector_dtype"])
         return {key: value for key, value in asdict(self).items() if key not in unset}
 
 
@@ -141,6 +145,8 @@ def choose_layout(
     """Decide by the options, then by the `earlier` files of the set, then by names and types."""
     names, named, index = list(kinds), piece.named, piece.index
     keep = set(find_columns(options.keep, names, "--keep", source))
+    if options.embed is not None:
+        return _text_layout(source, kinds, keep, options, remarks, piece, earlier)
     features = find_columns(options.features, names, "--features", source)
     if both := keep.intersection(features):
         raise ValueError(f"{min(both)!r} is given as both --features and --keep; choose one")
@@ -159,7 +165,10 @@ def choose_layout(
     if not features:
         if index is not None:
             free.pop(index, None)
-        features, doubtful = _guess_features(source, free, named)
+        features, doubtful = _guess_features(source, free, piece)
+        is_stray = len(features) < _FEW_FEATURES and not all(map(family, features))
+        if is_stray and free[features[0]] in (*_NUMBERS, FLAG):
+            _question_prose(free, features, piece, remarks)
         for name in _passed_over(free, features):
             remarks.add(
                 f"{name!r} may be the embedding, but the features are {list_names(features)}; "
@@ -195,6 +204,63 @@ def choose_layout(
         layout.features = earlier.features
     remarks.add(_describe(layout, names), doubtful)
     return layout
+
+
+def _text_layout(
+    source: str,
+    kinds: Mapping[str, str],
+    keep: set[str],
+    options: ReaderOptions,
+    remarks: Remarks,
+    piece: Piece,
+    earlier: Layout | None,
+) -> Layout:
+    names, index = list(kinds), piece.index
+    text, *others = find_columns(options.embed, names, "--embed", source)
+    if others:
+        raise ValueError(f"--embed must name one column, not {list_names([text, *others])}")
+    if earlier and earlier.text not in (None, text):
+        raise ValueError(
+            f"the text of {source} is in {text!r}, and that of the rows before it in "
+            f"{earlier.text!r}; give every file the same column"
+        )
+    free = {name: kind for name, kind in kinds.items() if name not in keep and name != text}
+    id_column = _choose_id(source, names, free, options, piece, earlier)
+    undecided = index if id_column is None and not earlier and index in free else None
+    implied = options.id_column is None and _is_implied(id_column or undecided, kinds, piece)
+    layout = Layout([], False, id_column, piece.named, False, None, undecided, implied, text)
+    remarks.add(_describe(layout, names))
+    return layout
+
+
+def _wordiest(free: Mapping[str, str], piece: Piece) -> tuple[str | None, float]:
+    """The column of text with the most words in a cell, and their mean number."""
+    counts: dict[str | None, float] = {None: 0.0}
+    for name in free:
+        if free[name] == TEXT and is_text(piece.table[name].type):
+            cells = [cell[:2000] for cell in piece.table[name][:50].to_pylist() if cell]
+            # Scripts without spaces have about three bytes to a character, and two of those a word.
+            words = [len(cell.split()) + (len(cell.encode()) - len(cell)) // 4 for cell in cells]
+            counts[name] = sum(words) / max(len(words), 1)
+    best = max(counts, key=counts.__getitem__)
+    return best, counts[best]
+
+
+def _embed_hint(name: str) -> str:
+    return f"embed the text with `dsubmod ingest --embed {shlex.quote(name)}` (embed= in Python)"
+
+
+def _question_prose(
+    free: Mapping[str, str], features: list[str], piece: Piece, remarks: Remarks
+) -> None:
+    """Documents often come with a year or a length, which would pass for their features."""
+    name, n_words = _wordiest(free, piece)
+    if name is not None and n_words >= _PROSE_WORDS:
+        remarks.add(
+            f"{name!r} holds text, but the items are compared by {list_names(features)} alone; "
+            f"confirm that with --features, or {_embed_hint(name)}",
+            doubtful=True,
+        )
 
 
 def check_no_more_features(
@@ -284,7 +350,7 @@ def _passed_over(free: Mapping[str, str], features: list[str]) -> list[str]:
     ]
 
 
-def _guess_features(source: str, free: Mapping[str, str], named: bool) -> tuple[list[str], bool]:
+def _guess_features(source: str, free: Mapping[str, str], piece: Piece) -> tuple[list[str], bool]:
     """The feature columns, and whether the choice deserves a warning."""
     vectors = _vector_candidates(free)
     if len(vectors) > 1:
@@ -297,16 +363,18 @@ def _guess_features(source: str, free: Mapping[str, str], named: bool) -> tuple[
         sure = is_embedding(vectors[0], free[vectors[0]]) or not reals
         return vectors, bool(_main_family(free, reals)) or not sure
     numbers = [name for name in free if free[name] in _NUMBERS]
-    if not named:
+    if not piece.named:
         return _unnamed_features(source, free, numbers), False
     plain = [name for name in numbers if not describes_items(name)]
     if members := _main_family(free, plain):
         return members, not set(plain) <= set(members)
     features = plain or [name for name in free if free[name] == FLAG and not numbers]
     if not features:
+        text = _wordiest(free, piece)[0]
         raise ValueError(
             f"{source} has no column that looks like features (it has {list_names(list(free))}); "
-            "give numbers or vectors, or name them with --features"
+            + (f"{_embed_hint(text)}, or " if text else "")
+            + "give numbers or vectors, or name them with --features"
         )
     kinds = {free[name] for name in features}
     passed_over = len(plain) < len(numbers) or any(
@@ -355,11 +423,11 @@ def restate_ids(remarks: Remarks) -> None:
 
 
 def _describe(layout: Layout, names: list[str]) -> str:
-    used = {*layout.features, layout.id_column}
+    used = {*layout.features, layout.id_column, layout.text}
     kept = [name for name in names if name not in used and not PLACEHOLDER.fullmatch(name)]
     count = f" ({len(layout.features):,} columns)" if len(layout.features) > 8 else ""
     ids = "row numbers" if layout.id_column is None else repr(layout.id_column)
     ids = "the index" if PLACEHOLDER.fullmatch(layout.id_column or "") else ids
-    return f"features: {list_names(layout.features)}{count}; ids: {ids}" + (
-        f"; other columns: {list_names(kept)}" if kept else ""
-    )
+    what = f"features: {list_names(layout.features)}{count}"
+    what = what if layout.text is None else f"text: {layout.text!r}"
+    return f"{what}; ids: {ids}" + (f"; other columns: {list_names(kept)}" if kept else "")

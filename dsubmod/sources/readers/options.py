@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import codecs
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -43,8 +43,14 @@ class ReaderOptions:
     header: bool | None = None
     skip_rows: int | None = None
     vector_dtype: str | None = None
+    embed: str | None = field(default=None, repr=False)  # the repr is part of fingerprints
 
     def __post_init__(self) -> None:
+        if self.embed is not None and not (isinstance(self.embed, str) and self.embed):
+            raise TypeError(f"embed must be the name of a column of text, not {self.embed!r}")
+        if self.embed is not None and (self.features or self.vector_dtype):
+            other = "--features" if self.features else "--vector-dtype"
+            raise ValueError(f"the vectors are made from the text of {self.embed!r}; drop {other}")
         if self.vector_dtype is not None:
             self.vector_dtype = _dtype_name(self.vector_dtype)
         if self.delimiter is not None:

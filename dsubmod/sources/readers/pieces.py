@@ -67,6 +67,15 @@ class Piece:
         return piece
 
 
+@dataclass(eq=False)
+class HeldTable:
+    """A table in memory that has no vectors yet, and so is no ground set."""
+
+    name: str
+    pieces: list[Piece]
+    fingerprint: str
+
+
 def row_locator(url: str, first_row: int) -> Callable[[int], str]:
     return lambda row: f"{url}, row {first_row + row}"
 

@@ -13,7 +13,7 @@ from dsubmod.sources.readers import binary, delimited, delta, formats, json_line
 from dsubmod.sources.readers.columns import as_typed_ids
 from dsubmod.sources.readers.members import Member
 from dsubmod.sources.readers.options import ReaderOptions
-from dsubmod.sources.readers.pieces import Piece, Remarks
+from dsubmod.sources.readers.pieces import HeldTable, Piece, Remarks
 from dsubmod.sources.readers.tables import tidy
 from dsubmod.stores.ground import GroundSet
 
@@ -56,9 +56,11 @@ def count_rows(url: str) -> int | None:
 
 
 def read_pieces(
-    source: str | GroundSet, options: ReaderOptions, remarks: Remarks
+    source: str | GroundSet | HeldTable, options: ReaderOptions, remarks: Remarks
 ) -> Iterator[Piece]:
-    """The rows of a file or an open ground set."""
+    """The rows of a file, an open ground set or a table."""
+    if isinstance(source, HeldTable):
+        return iter(source.pieces)
     if isinstance(source, GroundSet):
         return binary.read_ground(source, source.name)
     file = _as_member(source)

@@ -82,7 +82,7 @@ def _nested_embedding(piece: Piece, options: ReaderOptions) -> str | None:
         for field in piece.table.schema
         if is_list(field.type) and pa.types.is_struct(field.type.value_type)
     ]
-    if not nests:
+    if not nests or options.embed:
         return None
     if options.features:
         wanted = [options.features] if isinstance(options.features, str) else options.features
