@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from bench import judge
+from bench.certify_suite import certify_rows
 from bench.datasets import Dataset, cached
 from bench.jobs.functions import CASES
 from bench.measure import Bench, Run
@@ -30,6 +31,8 @@ SUITES = {
     "million": "facility location on the large set, against pynndescent, apricot and faiss",
     "kernel": "32-NN kernels, against pynndescent and faiss",
     "text": "selections and kernels on sentences, against SuperKMeans, pynndescent and --baseline",
+    "certify": "the time and the share of proofs",
+    "weights": "weights() against the selection and --baseline",
     "dense": "facility location on a given kernel, against Submodlib and apricot",
     "paper": "the two timing tables of the Submodlib paper",
     "functions": "every function on 5,000 items, against Submodlib",
@@ -65,6 +68,7 @@ def all_rows(sets: Sets) -> dict[str, Row]:
     for data in sets.small:
         rows[f"kernel/{data.stem}"] = partial(kernel_recall, data)
     rows |= text_rows(sets)
+    rows |= certify_rows(sets)
     rows["dense/given-kernel"] = partial(_given_kernel, first.head(sets.size(10_000)))
     for optimizer in _OPTIMIZERS:
         rows[f"paper/{optimizer}"] = partial(_paper_optimizer, optimizer)

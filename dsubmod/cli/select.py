@@ -49,6 +49,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--labels", metavar="COLUMN", help="labels for the report (default: --groups, --clusters)"
     )
     add_show_flag(output)
+    output.add_argument(
+        "--certify", action="store_true", help="prove how close the picks are to the best possible"
+    )
     output.add_argument("--quiet", action="store_true", help="no summary and no progress")
     flags.add_overwrite_flag(output)
     flags.add_progress_flag(output)
@@ -112,6 +115,10 @@ def select_and_save(args: argparse.Namespace) -> Selection | None:
         raise ValueError(
             f"--weights needs similarities, and {args.function} has none; leave it out"
         )
+    if args.certify:
+        from dsubmod.scale.certify import check_certifiable
+
+        check_certifiable(function)
 
     with flags.open_client(args) as client:
         if args.dry_run:
@@ -124,16 +131,24 @@ def select_and_save(args: argparse.Namespace) -> Selection | None:
         selection.save(args.output, weights=args.weights, rows=args.rows, overwrite=args.overwrite)
         timings["write"] = time.perf_counter() - selected
         where = {"client": client, "scratch": args.scratch}
+        proof, written = None, time.perf_counter()
+        if args.certify:
+            proof = dsubmod.certify(
+                function, selection, **items, **where, seed=args.seed, progress=args.progress
+            )
+            timings["certify"] = time.perf_counter() - written
         if args.report:
             from dsubmod.report import Report
 
-            report = Report(selection, **shown, **items, **where)
+            report = Report(selection, certificate=proof, **shown, **items, **where)
             report.save(args.report, overwrite=args.overwrite)
-            timings["report"] = time.perf_counter() - selected - timings["write"]
+            timings["report"] = time.perf_counter() - written - timings.get("certify", 0)
         if not args.quiet:
             from dsubmod.cli.summary import summarize
 
-            print(summarize(selection, args, items, where, timings, started))
+            print(summarize(selection, args, items, where, timings, started, proof))
+        elif proof is not None:
+            print(proof)
     return selection
 
 

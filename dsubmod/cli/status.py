@@ -47,6 +47,7 @@ def _describe(step: Mapping[str, Any]) -> str:
         ("recall", "recall {:.3f}"),
         ("n_picks", "{:,} picks"),
         ("value", "value {:.6g}"),
+        ("proof", "{}"),
     ):
         if step.get(key) is not None:
             facts.append(wording.format(step[key]))

@@ -6,6 +6,7 @@ from typing import Any
 
 from dsubmod.optimize.selection import Selection
 from dsubmod.report.baseline import Baseline, format_values
+from dsubmod.scale.certify import Certificate
 
 
 def summarize(
@@ -15,6 +16,7 @@ def summarize(
     where: dict[str, Any],
     timings: dict[str, float],
     started: float,
+    proof: Certificate | None,
 ) -> str:
     """Say what was picked, its value beside a random subset's, and where the time went."""
     function, n_picks = selection.function, len(selection)
@@ -31,6 +33,8 @@ def summarize(
         lines.append(f"  cost    {baseline.costs[selection.indices].sum():,.10g}")
     if len(baseline.initial):
         lines.append(f"  held    {len(baseline.initial):,} initial items count in both values")
+    if proof is not None:
+        lines.append(f"  proof   {proof}")
     if args.report:
         lines.append(f"  report  {args.report}")
     lines.append(f"  time    {now - started:.2f} s")

@@ -19,6 +19,7 @@ from dsubmod.report.baseline import Baseline
 from dsubmod.report.members import Members, find_members
 from dsubmod.report.previews import Preview, read_previews
 from dsubmod.runtime import locations
+from dsubmod.scale.certify import Certificate
 from dsubmod.sources import resolve_items
 from dsubmod.stores import GroundSet
 from dsubmod.stores.ground import as_text
@@ -41,6 +42,7 @@ class Evidence:
         *,
         labels: Any = None,
         show: Any = None,
+        certificate: Certificate | None = None,
         costs: Any = None,
         initial: Any = None,
         exclude: Any = None,
@@ -51,7 +53,9 @@ class Evidence:
             selection = load_selection(selection)
         if not isinstance(selection, Selection):
             raise TypeError(f"selection must be a Selection or a path, not {type(selection)}")
-        self._selection = selection
+        if not isinstance(certificate, Certificate | None):
+            raise TypeError(f"certificate must be a result of certify, not {type(certificate)}")
+        self._selection, self._certificate = selection, certificate
         self._function = _function_of(selection, data)
         self._ground = ground = model_of(self._function).ground
         n_items = self._function.n_items

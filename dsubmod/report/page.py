@@ -51,9 +51,10 @@ def render(report: Evidence) -> str:
         sections.append(_labels(report))
     if has_vectors and not worst:
         sections.append(_worst_covered(report, None))
+    judged = f"Judged by {model_of(report._function).name}, beside a random subset."
     return _fill(
         title=f"{len(selection):,} of {n_items:,} items selected",
-        subtitle=f"Judged by {model_of(report._function).name}, beside a random subset.",
+        subtitle=f"{judged} {report._certificate}" if report._certificate else judged,
         figures=_headline(report, has_vectors),
         sections=[*sections, _timings(report), _settings(report)],
         whole=True,

@@ -103,6 +103,7 @@ def select(
     prepared = time.perf_counter() - started
     _check_kmeans(model, partition)
 
+    where: dict[str, Any] = {}
     if runs_exactly(model, problem, strategy):
         search = improved if effort == "high" else None
         outcome, timings = maximize_exactly(model, problem, progress, search)
@@ -111,6 +112,7 @@ def select(
     else:
         with Runner(client, progress) as runner:
             runner.check_workers()
+            where = {"client": runner.client, "scratch": scratch or checkpoint}
             job = _job(model, problem, partition, runner)
             if checkpoint is not None:
                 options = {option.name: getattr(problem, option.name) for option in fields(problem)}
@@ -122,7 +124,7 @@ def select(
         timings["partition"] += prepared
     if lost:
         doubts.warn(model, outcome)
-    return make_selection(function, problem, outcome, timings, strategy)
+    return make_selection(function, problem, outcome, timings, strategy, **where)
 
 
 def plan(

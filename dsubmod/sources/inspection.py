@@ -15,6 +15,7 @@ from dsubmod.runtime.resume import damaged_records
 from dsubmod.sources.in_place import existing_url
 from dsubmod.sources.opening import open_ground_set
 from dsubmod.sources.picks import is_selection_file, read_picks
+from dsubmod.stores.assignment_store import assignment_array
 from dsubmod.stores.chunks import ChunkedArray
 from dsubmod.stores.ground import GroundSet, finite_rows
 from dsubmod.stores.kernel_store import csr_from_neighbors, kernel_arrays
@@ -35,6 +36,10 @@ def inspect_path(path: locations.PathLike, verify: bool, progress: bool | None =
     manifest = find_manifest(url)
     if manifest is not None and manifest["kind"] == "kernel":
         facts, checks = _kernel(url, manifest)
+    elif manifest is not None and manifest["kind"] == "assignment":
+        array = assignment_array(url, manifest)
+        facts = {"kind": "assignment", "version": manifest["version"], "items": array.shape[0]}
+        checks = [partial(array.read_chunk, number) for number in range(array.n_chunks)]
     elif manifest is None and (jobs := _checkpoint_jobs(url)):
         facts, checks = _checkpoint(jobs)
     elif storage.exists(url) and is_selection_file(url):

@@ -56,6 +56,7 @@ class SelectionSpec:
     output: str
     output_weights: bool
     output_rows: bool
+    certify: bool
     report: str | None
     report_labels: str | None
     show: str | None
@@ -219,6 +220,7 @@ def _parse_selection(
         output=absolute(table["output"], base),
         output_weights=table.get("output_weights", False),
         output_rows=table.get("output_rows", False),
+        certify=table.get("certify", False),
         report=absolute(table["report"], base) if "report" in table else None,
         report_labels=resolved("report_labels", table.get("report_labels")),
         show=resolved("show", table.get("show")),

@@ -11,6 +11,7 @@ from dsubmod.optimize.selection import Selection
 from dsubmod.runtime import locations, storage
 from dsubmod.runtime.fingerprints import checksum, signature
 from dsubmod.scale.checkpoint import fingerprint
+from dsubmod.workflow.certifying import certify_step, recorded_certificate
 from dsubmod.workflow.config import BATCH_FIELD, File, SelectionSpec
 from dsubmod.workflow.folder import Record
 from dsubmod.workflow.steps import Details, Run, Step
@@ -55,14 +56,20 @@ def publishing_steps(
     """
 
     def write_picks(path: str) -> None:
-        load().save(path, weights=spec.output_weights, rows=spec.output_rows)
+        selection = load()
+        if spec.output_weights and selection.settings.get("strategy") == "partitioned":
+            selection.weights(client=run.client, scratch=run.folder.path("scratch"))
+        selection.save(path, weights=spec.output_weights, rows=spec.output_rows)
+
+    def rules() -> dict[str, Any]:
+        """What a random subset must obey, as the picks did."""
+        return {k: v for k, v in options().items() if k in ("costs", "initial", "exclude")}
 
     def write_page(path: str) -> None:
         from dsubmod.report import write_report
 
-        # The report's random subset obeys the same rules as the picks.
-        rules = {k: v for k, v in options().items() if k in ("costs", "initial", "exclude")}
-        write_report(load(), path, labels=labels, show=spec.show, **rules)
+        proof = recorded_certificate(run, spec, key)
+        write_report(load(), path, labels=labels, show=spec.show, certificate=proof, **rules())
 
     labels = spec.report_labels
     columns: Any = (spec.output_weights, spec.output_rows)
@@ -71,6 +78,7 @@ def publishing_steps(
         shown: Any = signature(labels) if isinstance(labels, File) else labels
         if spec.show is not None:  # without it, the key stays that of earlier releases
             shown = shown, signature(spec.show) if isinstance(spec.show, File) else spec.show
+        shown = (shown, "certify") if spec.certify else shown
         files.append(("report", spec.report, write_page, shown))
     for kind, template, write, settings in files:
         url, content_key = destination(template, batch), fingerprint(key, settings)
@@ -83,6 +91,8 @@ def publishing_steps(
             yield Step(name, {"output": {"path": url, "sha256": record["checksums"][0]}})
         else:
             yield Step(name, {"path": url}, partial(_publish, run, url, content_key, write))
+        if kind == "output" and spec.certify:
+            yield certify_step(run, spec, key, load, rules)
 
 
 def _publish(run: Run, url: str, key: str, write: Callable[[str], None]) -> Details:

@@ -144,6 +144,7 @@ SELECTION = {
     "output": PATH,
     "output_weights": FLAG,
     "output_rows": FLAG,
+    "certify": FLAG,
     "report": PATH,
     "report_labels": VALUES,
     "show": VALUES,

@@ -13,6 +13,7 @@ from dsubmod.runtime import count_tasks
 from dsubmod.runtime.fingerprints import signature
 from dsubmod.runtime.locations import absolute, basename
 from dsubmod.scale import plan, select
+from dsubmod.scale.certify import check_certifiable
 from dsubmod.scale.checkpoint import fingerprint
 from dsubmod.sources import resolve_items, union
 from dsubmod.sources.ids import Ids, RowNumbers, known_rows
@@ -80,6 +81,8 @@ def compute(
     run.folder.prune("checkpoints", keep=[key])
     checkpoint = run.folder.path("checkpoints", key)
     function, options = function_of(run, spec), select_options(run, spec, held)
+    if spec.certify:
+        check_certifiable(function)
     with count_tasks() as tasks:
         selection = select(
             function, **options, client=run.client, checkpoint=checkpoint, progress=run.progress
