@@ -4,6 +4,7 @@ Products of codes are integers, so the results are the same on every processor. 
 mapping that holds what `encode` returns, its "cell_starts" and, once linked, its "graph".
 """
 
+cimport cython
 from libc.math cimport INFINITY, sqrtf
 from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t
 from libc.string cimport memmove, memset
@@ -87,6 +88,13 @@ cdef class Walk:
             memset(&self.seen[0], 0, self.seen.shape[0])
             self.epoch = 1
 
+    @cython.final
+    cdef inline void fetch(self, Py_ssize_t row) noexcept nogil:
+        cdef Py_ssize_t line
+        prefetch(&self.factors[row, 0])
+        for line in range(0, self.codes.shape[1], 64):
+            prefetch(&self.codes[row, line])
+
     cdef void offer(self, const int32_t *rows, Py_ssize_t n) noexcept nogil:
         cdef int32_t products[BATCH + 3]
         cdef Entry passed[BATCH + 1]
@@ -130,10 +138,9 @@ cdef class Walk:
     cdef Py_ssize_t open_next(self, Py_ssize_t depth, int32_t *rows) noexcept nogil:
         """List the unseen neighbours of the best open row among the first `depth`; -1 if none."""
         cdef Py_ssize_t at = self.first_open, stop = min(self.count, depth), n = 0, i, line
-        cdef Py_ssize_t n_bytes = self.codes.shape[1], degree = self.graph.shape[1]
+        cdef Py_ssize_t degree = self.graph.shape[1]
         cdef uint8_t *seen = &self.seen[0]
         cdef uint8_t epoch = self.epoch
-        cdef const uint8_t *codes = &self.codes[0, 0]
         cdef const int32_t *neighbors
         cdef int32_t row, opened
         while at < stop and self.beam[at].row < 0:
@@ -157,9 +164,7 @@ cdef class Walk:
             n += seen[row] != epoch
             seen[row] = epoch
         for i in range(n):
-            prefetch(&self.factors[rows[i], 0])
-            for line in range(0, n_bytes, 64):
-                prefetch(codes + rows[i] * n_bytes + line)
+            self.fetch(rows[i])
         return n
 
     cdef void explore(self, Py_ssize_t depth) noexcept nogil:
@@ -174,22 +179,54 @@ cdef class Walk:
                 self.offer(lists[1 - turn], n_waiting)
             n_waiting, turn = n_new, 1 - turn
 
+    cdef void seed(self, const int32_t *cells, Py_ssize_t n_cells,
+                   Py_ssize_t per_cell) noexcept nogil:
+        cdef Py_ssize_t n, cell, first
+        for n in range(n_cells):
+            cell = cells[n] - self.first_cell
+            if 0 <= cell < self.cell_starts.shape[0] - 1:
+                first = self.cell_starts[cell]
+                self.scan(first, min(first + per_cell, self.cell_starts[cell + 1]))
+
+    cdef void resume(self, const int32_t *cells, Py_ssize_t n_cells, const int32_t *best,
+                     Py_ssize_t n_best) noexcept nogil:
+        """Go on from the `best` of an earlier search, which saw all the rows of `cells`."""
+        cdef int32_t rows[BATCH + 1]
+        cdef Py_ssize_t n = 0, i, cell, row
+        for i in range(n_best):
+            row = best[i] - self.first_row
+            if 0 <= row < self.codes.shape[0]:
+                rows[n], self.seen[row] = row, self.epoch
+                self.fetch(row)
+                n += 1
+            if n == BATCH:
+                self.offer(rows, n)
+                n = 0
+        for i in range(n_cells):
+            cell = cells[i] - self.first_cell
+            if 0 <= cell < self.cell_starts.shape[0] - 1:
+                row = self.cell_starts[cell]
+                memset(&self.seen[0] + row, self.epoch, self.cell_starts[cell + 1] - row)
+        self.offer(rows, n)
+
     def search(self, const float[:, ::1] queries, const int64_t[::1] order,
                const int64_t[::1] which, const int32_t[:, ::1] probes, Py_ssize_t per_cell,
-               Py_ssize_t depth, int32_t[:, ::1] found, float[:, ::1] scores):
+               Py_ssize_t depth, int32_t[:, ::1] found, float[:, ::1] scores,
+               const int32_t[:, ::1] earlier=None):
         """For i in `which`, improve the descending found[i] and scores[i] of query order[i].
 
-        It scores the first `per_cell` rows of those cells in probes[i] that lie here, and ends when
-        it has seen the neighbours of its best `depth` rows. Places left over hold -1.
+        It scores the first `per_cell` rows of those cells in probes[i] that lie here, or else the
+        best rows that an `earlier` search found in and beyond them. It ends when it has seen the
+        neighbours of its best `depth` rows. Places left over hold -1.
         """
-        cdef Py_ssize_t k = found.shape[1], n_rows = self.codes.shape[0], at, i, n, cell, first
-        cdef Py_ssize_t n_cells = self.cell_starts.shape[0] - 1
+        cdef Py_ssize_t k = found.shape[1], n_rows = self.codes.shape[0], at, i, n, first
+        cdef bint resumed = earlier is not None
         self.width = max(k, depth)
         cdef Entry[::1] beam = np.empty(self.width, [("score", np.float32), ("row", np.int32)])
         self.beam = &beam[0]
         with nogil:
             for at in range(which.shape[0]):
-                i, first = which[at], 0
+                i = which[at]
                 self.start(&queries[order[i], 0])
                 if at + 1 < which.shape[0]:
                     for n in range(0, queries.shape[1], 16):
@@ -198,14 +235,14 @@ cdef class Walk:
                     beam[self.count].score = scores[i, self.count]
                     beam[self.count].row = ~found[i, self.count]
                     self.count += 1
-                for n in range(probes.shape[1]):
-                    cell = probes[i, n] - self.first_cell
-                    if 0 <= cell < n_cells:
-                        first = self.cell_starts[cell]
-                        self.scan(first, min(first + per_cell, self.cell_starts[cell + 1]))
+                if resumed:
+                    self.resume(&probes[i, 0], probes.shape[1], &earlier[i, 0], earlier.shape[1])
+                else:
+                    self.seed(&probes[i, 0], probes.shape[1], per_cell)
                 self.explore(depth)
                 if self.count < k:  # its part of the graph is cut off from the rest
-                    first = max(0, min(first, n_rows - 2 * k))
+                    first = (beam[0].row if beam[0].row >= 0 else ~beam[0].row) if self.count else 0
+                    first = max(0, min(first - self.first_row, n_rows - 2 * k))
                     self.scan(first, min(first + 2 * k, n_rows))
                     self.explore(depth)
                 for n in range(min(k, self.count)):
@@ -310,13 +347,15 @@ def both_ways(const int32_t[:, ::1] lists, int32_t[:, ::1] graph):
 
 
 def keep_best(const int32_t[:, ::1] labels, const float[:, ::1] scores, Py_ssize_t k,
-              const float[::1] floors):
+              const float[::1] floors=None):
     """The k highest scores above each row's floor, in descending order; then -1 and -inf."""
     shape = (labels.shape[0], k)
     results = np.full(shape, -1, np.int32), np.full(shape, -np.inf, np.float32)
     cdef int32_t[:, ::1] best_labels = results[0]
     cdef float[:, ::1] best = results[1]
     cdef Py_ssize_t i, j, place, count
+    if floors is None:
+        floors = np.full(labels.shape[0], -np.inf, np.float32)
     with nogil:
         for i in range(labels.shape[0]):
             count = 0

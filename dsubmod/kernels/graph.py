@@ -1,8 +1,9 @@
 """Links an index's rows into a graph, for data whose neighbours are spread over many cells.
 
 The nearest few cells hold most of a row's neighbours, and the rest are among the neighbours of
-those. So each row lists what it finds in its nearest cells, and a search follows the lists. Rows
-are compared as 4-bit codes, an eighth of their size, as scattered reads set the pace.
+those. So each row lists what it finds in its nearest cells, and a search follows the lists. Where
+searches would be long, a short one from every row mends the lists first. Rows are compared as 4-bit
+codes, an eighth of their size, as scattered reads set the pace.
 """
 
 from __future__ import annotations
@@ -12,13 +13,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dsubmod import core
 from dsubmod.core import products
 from dsubmod.kernels.cells import Cells
+from dsubmod.kernels.precision import shortlist_size
+from dsubmod.kernels.search import Start
 from dsubmod.kernels.stored_index import StoredIndex
 from dsubmod.runtime import Arrays
 
@@ -26,13 +29,25 @@ Step = Callable[[str, Callable[..., Arrays], Sequence[tuple]], list[Arrays]]  # 
 
 SEGMENT_BYTES = 384 << 20  # of codes and edges, which a search reads at random
 _DEGREE = 48  # neighbours per row, at most: three cache lines
-_LISTED_CELLS, _LISTED_ROWS = 32, 32  # half the cells would need searches three times as deep
+_LISTED_CELLS, _LISTED_ROWS = 32, 40  # half the cells would need searches three times as deep
 _SLACK = 1.1  # for `core.graph.thin`: halves the lists, and saves a third of a search's products
 _TOP_PROBES = 1.5  # times the root of the number of groups, so that routing grows slowly
 _HIGHEST_RECALL = 0.99  # beyond it a walk costs as much as scanning all rows
 _DEPTH_RATIO = 2**0.25  # from one trial to the next
 # Starting cells. Up to 16, a further one finds about as much as the same work on the graph.
 _PROBES_PER_DEPTH, FEWEST_PROBES, _MOST_PROBES = 0.3, 6, 16
+_MENDING_DEPTH = 20
+_MENDING_PRODUCTS = 400  # per row: that walk, and thinning its list
+_MENDING_SAVES = (0.55, 0.3)  # of a search's products, by round
+
+
+class Aim(NamedTuple):
+    """What a graph is built for."""
+
+    recall: float
+    k: int
+    n_queries: int
+    cell_cost: float  # of a query without the graph, in int16 products
 
 
 def product_cost(n_features: int) -> float:
@@ -49,17 +64,28 @@ def expected_cost(n_features: int, k: int, cell_products: float, rows_per_query:
     return product_cost(n_features) * (walking + 1000 * rows_per_query)
 
 
-def build_graph(step: Step, index: StoredIndex, recall: float, cell_cost: float) -> bool:
-    """Add a graph to an index whose layout "draft" is written. Returns whether it beats cells."""
+def build_graph(step: Step, index: StoredIndex, aim: Aim) -> int | None:
+    """Add a graph to an index with a layout "draft". Returns its turn, or None if cells beat it."""
     layout = index.read("draft")
     segments = [range(*pair) for pair in pairwise(layout["segments"].tolist())]
     shards = [(index, at, number) for at, run in enumerate(segments) for number in run]
     whole = [(index, at, run) for at, run in enumerate(segments)]
     step("encode", _encode_shard, [(index, number) for number in range(index.n_shards)])
     step("join", _join_codes, whole)
-    step("list", _list_neighbors, shards)
-    step("edges", _join_lists, whole)
-    return bool(step("depth", _tune_depth, [(index, recall, cell_cost)])[0]["won"][0])
+    count = max(_LISTED_ROWS, shortlist_size(aim.k) * bool(index.own_queries))
+    step("list-0", _list_neighbors, [(*shard, count) for shard in shards])
+    index.discard("coded", "bytes")
+    for turn, saving in enumerate((*_MENDING_SAVES, 0)):
+        step(f"edges-{turn}", _join_lists, [(*segment, turn) for segment in whole])
+        n_products = step(f"depth-{turn}", _tune_depth, [(index, turn, aim)])[0]["n_products"][0]
+        index.discard(f"lists-{turn}")
+        if not n_products:
+            return None
+        if saving * n_products * aim.n_queries <= _MENDING_PRODUCTS * layout["first_rows"][-1]:
+            break
+        step(f"list-{turn + 1}", _mend_lists, [(*shard, turn) for shard in shards])
+        index.discard(f"best-{turn}", f"edges-{turn}")
+    return turn
 
 
 def can_serve(n_cells: int, recall: float) -> bool:
@@ -81,13 +107,14 @@ def segments_of(first_rows: np.ndarray, n_features: int) -> np.ndarray:
 
 
 def _encode_shard(index: StoredIndex, number: int) -> Arrays:
-    rows, layout = index.read("rows", number)["rows"], index.read("draft")
-    index.write("coded", number, core.graph.encode(rows, layout["centre"], index.metric.kind()))
-    index.write("bytes", number, index.packed(number, layout))
+    shard, layout = index.read("rows", number), index.read("draft")
+    codes = core.graph.encode(shard["rows"], layout["centre"], index.metric.kind())
+    index.write("coded", number, codes)
+    index.write("bytes", number, index.packed(number, shard, layout))
     return {}
 
 
-def _aligned(shape: tuple[int, int], dtype: Any) -> np.ndarray:
+def _on_cache_lines(shape: tuple[int, int], dtype: Any) -> np.ndarray:
     n_floats = shape[1] * np.dtype(dtype).itemsize // 4
     return products.aligned_floats((shape[0], n_floats)).view(dtype)
 
@@ -95,15 +122,16 @@ def _aligned(shape: tuple[int, int], dtype: Any) -> np.ndarray:
 def _join_codes(index: StoredIndex, at: int, shards: range) -> Arrays:
     parts = [index.read("coded", number) for number in shards]
     segment = {key: np.concatenate([p[key] for p in parts]) for key in ("factors", "squares")}
-    segment["codes"] = _aligned((len(segment["squares"]), parts[0]["codes"].shape[1]), np.uint8)
+    shape = (len(segment["squares"]), parts[0]["codes"].shape[1])
+    segment["codes"] = _on_cache_lines(shape, np.uint8)
     np.concatenate([part["codes"] for part in parts], out=segment["codes"])
     sizes = [index.read("trial", number)["cell_sizes"] for number in shards]
     index.write("codes", at, segment | {"cell_starts": np.cumsum(np.concatenate([[0], *sizes]))})
     return {}
 
 
-def _list_neighbors(index: StoredIndex, at: int, number: int) -> Arrays:
-    """Each row's neighbours in its nearest cells, as far as they lie in its segment."""
+def _list_neighbors(index: StoredIndex, at: int, number: int, count: int) -> Arrays:
+    """Each row's `count` best in its nearest cells."""
     layout, rows = index.read("draft"), index.read("rows", number)["rows"]
     cells = replace(
         index.with_layout(layout),
@@ -111,44 +139,68 @@ def _list_neighbors(index: StoredIndex, at: int, number: int) -> Arrays:
         n_probes=min(_LISTED_CELLS, int(layout["first_cells"][-1])),
         originals=None,
     )
-    order, found, scores = cells.scores(rows, _LISTED_ROWS)
-    no_floors = np.full(len(rows), -np.inf, np.float32)
-    lists = np.empty_like(found)
-    lists[order] = core.graph.keep_best(found, scores, _LISTED_ROWS, no_floors)[0]
+    start = cells.route(rows)
+    order, found, scores = cells.scores(rows, count, start=start)
+    places = np.argsort(order)
+    index.write("probes", number, {"cells": start.probes[places]})
+    _store_lists(index, at, number, 0, core.graph.keep_best(found, scores, count)[0][places])
+    return {}
+
+
+def _mend_lists(index: StoredIndex, at: int, number: int, turn: int) -> Arrays:
+    """Each row's best after a short walk from its best so far."""
+    rows, best = index.read("rows", number)["rows"], index.read(f"best-{turn}", number)["rows"]
+    start = Start(np.arange(len(rows)), index.read("probes", number)["cells"], best)
+    graph = index.graph(index.read("draft"), turn, _MENDING_DEPTH)
+    _store_lists(index, at, number, turn + 1, graph.shortlist(rows, start, best.shape[1]))
+    return {}
+
+
+def _store_lists(index: StoredIndex, at: int, number: int, turn: int, best: np.ndarray) -> None:
+    """Keep the rows' best, and as their lists those that lie in their segment, thinned."""
+    layout = index.read("draft")
     start, stop = layout["first_rows"][layout["segments"][at : at + 2]]
+    lists = best[:, :_LISTED_ROWS]
     lists = np.where((start <= lists) & (lists < stop), lists - start, -1).astype(np.int32)
     thinned = core.graph.thin(
         index.read("codes", at), layout["first_rows"][number] - start, lists, _SLACK
     )
-    index.write("lists", number, {"lists": thinned})
-    return {}
+    index.write(f"best-{turn}", number, {"rows": best})
+    index.write(f"lists-{turn}", number, {"lists": thinned[:, : _DEGREE // 2].copy()})
 
 
-def _join_lists(index: StoredIndex, at: int, shards: range) -> Arrays:
-    lists = np.concatenate([index.read("lists", number)["lists"] for number in shards])
-    graph = _aligned((len(lists), _DEGREE), np.int32)
+def _join_lists(index: StoredIndex, at: int, shards: range, turn: int) -> Arrays:
+    lists = np.concatenate([index.read(f"lists-{turn}", number)["lists"] for number in shards])
+    graph = _on_cache_lines((len(lists), _DEGREE), np.int32)
     core.graph.both_ways(lists, graph)
-    index.write("edges", at, {"graph": graph})
+    index.write(f"edges-{turn}", at, {"graph": graph})
     return {}
 
 
-def _tune_depth(index: StoredIndex, recall: float, cell_cost: float) -> Arrays:
-    """Deepen the trial's search until it reaches `recall`, or costs more than cells do."""
+def _tune_depth(index: StoredIndex, turn: int, aim: Aim) -> Arrays:
+    """Deepen the trial's search until it reaches the recall, and return its "n_products".
+
+    That is 0 if cells cost less.
+    """
     layout, truth = dict(index.read("draft")), index.read("truth")
     queries, least = truth["queries"], truth["least"]
-    k, depth = int(truth["k"][0]), max(truth["k"][0] / 2, 8)
+    resumed = index.resumed(truth["items"], range(index.n_shards), turn)
+    depth = max(aim.k / 2, 8)
     while True:
-        n_probes = int(np.clip(_PROBES_PER_DEPTH * depth, FEWEST_PROBES, _MOST_PROBES))
+        fresh_depth = index.fresh_depth(depth)
+        n_probes = int(np.clip(_PROBES_PER_DEPTH * fresh_depth, FEWEST_PROBES, _MOST_PROBES))
         layout["n_probes"] = np.array([n_probes, layout["n_probes"][1]])
-        layout["depth"] = np.array([round(depth)])
-        opened = index.with_layout(layout)
-        order, _, scores = opened.scores(queries, k)
-        found = (scores >= least[order, None]).mean(axis=1)
-        assert opened.graph is not None
-        cost = opened.graph.n_products / len(queries) * product_cost(queries.shape[1])
-        if cost > cell_cost or depth > layout["first_rows"][-1]:
-            return {"won": np.array([False])}
-        if found.mean() - 2 * found.std() / len(found) ** 0.5 >= recall:
-            index.write("graph", 0, layout)
-            return {"won": np.array([True])}
+        layout["walk"] = np.array([turn, round(depth), round(fresh_depth)])
+        found, n_products = np.empty(len(queries)), 0
+        for opened, start in index.walks(layout, queries, resumed):
+            order, _, scores = opened.scores(queries, aim.k, start=start)
+            found[order] = (scores >= least[order, None]).mean(axis=1)
+            assert opened.graph is not None
+            n_products += opened.graph.n_products
+        cost = n_products / len(queries) * product_cost(queries.shape[1])
+        if cost > aim.cell_cost or depth > layout["first_rows"][-1]:
+            return {"n_products": np.zeros(1)}
+        if found.mean() - 2 * found.std() / len(found) ** 0.5 >= aim.recall:
+            index.write(f"graph-{turn}", 0, layout)
+            return {"n_products": np.array([n_products / len(queries)])}
         depth *= _DEPTH_RATIO

@@ -43,7 +43,8 @@ def build_index(
         outcome = on_workers("whole", _build, [(_in_this_task, *job)])[0]
     else:
         outcome = _build(on_workers, *job)
-    return replace(index, layout="graph" if outcome["graph"][0] else "cells")
+    turn = outcome["turn"][0]
+    return index if turn < 0 else replace(index, layout=f"graph-{turn}")
 
 
 def _in_this_task(name: str, work: Callable[..., Arrays], tasks: Sequence[tuple]) -> list[Arrays]:
@@ -61,10 +62,13 @@ def _build(
     tasks = [(index, number, fetch, goal, routed, seed) for number, fetch in enumerate(shards)]
     step("shards", _build_shard, tasks)
     to_beat = step("tune", tune, [(index, goal, seed)])[0]
-    won = bool(to_beat) and graph.build_graph(step, index, goal.graph_recall, to_beat["cost"][0])
-    if not won and not index.metric.sparse:
+    turn = None
+    if to_beat:
+        aim = graph.Aim(goal.graph_recall, goal.k, goal.n_queries, to_beat["cost"][0])
+        turn = graph.build_graph(step, index, aim)
+    if turn is None and not index.metric.sparse:
         step("pack", _pack_shard, [task[:2] for task in tasks])
-    return {"graph": np.array([won])}
+    return {"turn": np.array([-1 if turn is None else turn])}
 
 
 def _build_shard(
@@ -79,7 +83,8 @@ def _build_shard(
         size = CELL_ROWS if goal.k > 1 else _CELL_ROWS_FOR_ONE
         cells, centres = form_cells(metric, rows, size, rng)
         homes = labels_by_member(cells)
-        queries = metric.prepare(goal.sample()[1])
+        items, queries = goal.sample()
+        queries = metric.prepare(queries)
         by_cell = Index.of_shard(metric, make_shard(metric, rows, homes))
         _, found, scores = by_cell.scores(queries, goal.n_tried)
         longest = max(squared_norms(rows).max(), squared_norms(centres).max())
@@ -88,7 +93,7 @@ def _build_shard(
         centre = queries.mean(axis=0, dtype=np.float64).astype(np.float32)
         trial["step"] = np.array([max(products.byte_step(own, centre) for own in (rows, centres))])
         if number == 0:
-            trial |= {"queries": queries, "centre": centre}
+            trial |= {"items": items, "queries": queries, "centre": centre}
         order = np.lexsort((products.distances_to(rows, centres, homes), homes))
         labels, rows = labels[order], rows.take(order, axis=0)
     index.write("trial", number, trial)
@@ -101,5 +106,6 @@ def _build_shard(
 
 
 def _pack_shard(index: StoredIndex, number: int) -> Arrays:
-    index.write("shard", number, index.packed(number, index.read("cells")))
+    shard = index.packed(number, index.read("rows", number), index.read("cells"))
+    index.write("shard", number, shard)
     return {}

@@ -235,11 +235,11 @@ def _search(
     aim = 1 - _SHARE_OF_MISSES * (1 - recall)
     goal = Goal(n_queries=n_items, k=k, recall=aim, graph_recall=aim, sample=queries)
     shards = [partial(_read, store, group) for group in groups]
-    index = StoredIndex(store.scratch, "index", metric, len(shards))
+    index = StoredIndex(store.scratch, "index", metric, len(shards), own_queries=True)
     index = build_index(runner, "index", index, shards, n_items, goal, seed)
     names = [f"lists/{number}" for number in range(len(groups))]
     search = partial(_search_group, store=store, index=index, k=k, borders=borders)
-    results = runner.map("search", search, zip(names, groups, strict=True))
+    results = runner.map("search", search, zip(names, range(len(names)), groups, strict=True))
     stored = StoredLists([(n, r["starts"].tolist()) for n, r in zip(names, results, strict=True)])
     distances = partial(true_distances, metric.name)
     return stored, measure_in_parts(runner, store, sample, groups, stored, distances, seed)
@@ -260,10 +260,17 @@ def _read_queries(store: PartStore, sample: Group, seed: int) -> tuple[np.ndarra
 
 
 def _search_group(
-    name: str, group: Group, *, store: PartStore, index: StoredIndex, k: int, borders: np.ndarray
+    name: str,
+    shard: int,
+    group: Group,
+    *,
+    store: PartStore,
+    index: StoredIndex,
+    k: int,
+    borders: np.ndarray,
 ) -> Arrays:
     metric, (items, rows) = index.metric, _read(store, group)
     rows = metric.prepare(rows)
-    labels, similarities = index.open().search(rows, k).in_query_order()
+    labels, similarities = index.search(items, [shard], rows, k).in_query_order()
     lists = finish_lists(metric, items, rows, labels, similarities)
     return {"starts": store_lists(store.scratch, name, items, lists, borders)}

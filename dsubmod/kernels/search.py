@@ -87,6 +87,14 @@ class Originals(NamedTuple):
         return labels, scores
 
 
+class Start(NamedTuple):
+    """Where some queries' walks begin. Row r is for query order[r]; like queries come together."""
+
+    order: np.ndarray
+    probes: np.ndarray  # cells
+    earlier: np.ndarray | None = None  # the best rows of a search that saw all of those cells
+
+
 @dataclass
 class Graph:
     """Coded rows and their neighbours, in segments that load on demand (see `core/_graph.pyx`)."""
@@ -98,16 +106,17 @@ class Graph:
     depth: int  # a search ends once it has seen the neighbours of its best so many rows
     n_products: int = 0  # so far
 
-    def shortlist(
-        self, queries: np.ndarray, order: np.ndarray, probes: np.ndarray, k: int
-    ) -> np.ndarray:
-        """For each of queries[order], a few more rows than its k nearest, from `probes` on."""
-        shape = (len(order), shortlist_size(k))
+    def shortlist(self, queries: np.ndarray, start: Start, count: int) -> np.ndarray:
+        """For each of queries[start.order], the `count` rows whose codes are nearest."""
+        order, probes, earlier = start
+        shape = (len(order), count)
         found, scores = np.full(shape, -1, np.int32), np.empty(shape, np.float32)
         for number, which in _by_shard(probes, self.first_cells):
             firsts = self.first_rows[number], self.first_cells[number]
             walk = core.graph.Walk(self.load(number), self.centre, *firsts, _beat)
-            walk.search(queries, order, which, probes, _SEEDS_PER_CELL, self.depth, found, scores)
+            walk.search(
+                queries, order, which, probes, _SEEDS_PER_CELL, self.depth, found, scores, earlier
+            )
             self.n_products += walk.n_products
         return found
 
@@ -147,16 +156,16 @@ class Index:
         return cls.of_shard(metric, shard, precision=precision)
 
     def scores(
-        self, queries: Rows, k: int, floors: np.ndarray | None = None
+        self, queries: Rows, k: int, floors: np.ndarray | None = None, start: Start | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(order, labels, scores) above `floors`. Like queries come out together."""
-        order, probes = np.arange(queries.shape[0]), None
-        if self.router is not None:
-            order, probes = self.route(queries)
+        """(order, labels, scores) above `floors`: of all queries, or of those in `start`."""
+        if start is None and self.router is not None:
+            start = self.route(queries)
+        order, probes = (np.arange(queries.shape[0]), None) if start is None else start[:2]
         if self.originals is None:
             return order, *self._scan(queries, order, probes, k, floors)
-        if self.graph is not None and probes is not None:
-            found = self.graph.shortlist(queries, order, probes, k)
+        if self.graph is not None and start is not None:
+            found = self.graph.shortlist(queries, start, shortlist_size(k))
         elif self.precision.centre is not None:
             lowered = None if floors is None else floors - 3 * self.precision.errors(queries)
             found, _ = self._scan(queries, order, probes, shortlist_size(k), lowered)
@@ -164,8 +173,8 @@ class Index:
             found, _ = self._scan(queries, order, probes, k, floors)
             return order, *self.originals.rescore(self.metric, queries, order, found)
         labels, scores = self.originals.rescore(self.metric, queries, order, found)
-        floors = np.full(len(order), -np.inf) if floors is None else floors[order]
-        return order, *core.graph.keep_best(labels, scores, k, floors.astype(np.float32))
+        floors = None if floors is None else floors[order].astype(np.float32)
+        return order, *core.graph.keep_best(labels, scores, k, floors)
 
     def _scan(
         self,
@@ -195,17 +204,19 @@ class Index:
                     )  # fmt: skip
         return top.result(order)
 
-    def route(self, queries: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """(order, the cells that each of queries[order] visits), sorted by the nearest cell."""
+    def route(self, queries: Rows) -> Start:
+        """The cells that each query visits, with the queries sorted by their nearest."""
         assert self.router is not None
         order, probes, _ = self.router.scores(queries, self.n_probes)
         by_cell = np.argsort(probes[:, 0], kind="stable")
-        return order[by_cell], probes[by_cell]
+        return Start(order[by_cell], probes[by_cell])
 
-    def search(self, queries: Rows, k: int, above: np.ndarray | None = None) -> Neighbors:
+    def search(
+        self, queries: Rows, k: int, above: np.ndarray | None = None, start: Start | None = None
+    ) -> Neighbors:
         """The k nearest; with `above`, only those more similar than the query's entry in it."""
         floors = None if above is None else self.metric.to_scores(above)
-        order, labels, scores = self.scores(queries, k, floors)
+        order, labels, scores = self.scores(queries, k, floors, start)
         similarities = self.metric.from_scores(scores)
         short = np.flatnonzero(labels[:, -1] < 0)
         if len(short) and above is None and self.router is not None and self.graph is None:

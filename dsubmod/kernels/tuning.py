@@ -119,7 +119,7 @@ def tune(index: StoredIndex, goal: Goal, seed: int) -> Arrays:
     index.write("draft", 0, layout | _router(metric, centres, groups, start))
     # The trial's scores came from products, and a search's are summed in another order.
     least = scores[:, k - 1] - 3e-5 * np.abs(scores[:, k - 1])
-    index.write("truth", 0, {"queries": trial.queries, "least": least, "k": np.array([k])})
+    index.write("truth", 0, {"items": shards[0]["items"], "queries": trial.queries, "least": least})
     return {"cost": np.array([cost_of(scan)])}
 
 

@@ -54,6 +54,9 @@ class Scratch(ABC):
     def remove(self) -> None:
         """Delete everything."""
 
+    def discard(self, name: str) -> None:  # noqa: B027
+        """Say that no task will read `name` again. Where room is scarce, it is then deleted."""
+
 
 class MemoryScratch(Scratch):
     """Scratch for threads: it holds the arrays themselves."""
@@ -74,6 +77,9 @@ class MemoryScratch(Scratch):
 
     def remove(self) -> None:
         self._groups.clear()
+
+    def discard(self, name: str) -> None:
+        self._groups.pop(name, None)
 
 
 class FolderScratch(Scratch):
@@ -145,6 +151,11 @@ class LocalScratch(FolderScratch):
             shutil.rmtree(self.url, ignore_errors=True)
             if not os.path.exists(self.url):
                 return
+
+    def discard(self, name: str) -> None:
+        if not self.keep:  # a checkpoint counts a task as done only while its files are there
+            with suppress(OSError):
+                os.unlink(self.path(name))
 
     def _put(self, path: str, pieces: list[memoryview]) -> None:
         partial = f"{path}.{uuid.uuid4().hex[:12]}.partial"

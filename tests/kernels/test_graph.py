@@ -12,6 +12,9 @@ from dsubmod.kernels import dense, graph, knn
 from dsubmod.kernels.metric import Metric
 from dsubmod.kernels.precision import Precision
 from dsubmod.kernels.search import Graph, Index
+from dsubmod.kernels.stored_index import StoredIndex
+from dsubmod.scale.linked import link, sizes
+from dsubmod.shuffle import regroup
 
 METRICS = ["cosine", "euclidean", "dot"]
 
@@ -49,9 +52,9 @@ def walks(monkeypatch):
     """The number of queries in each walk."""
     counts, shortlist = [], Graph.shortlist
 
-    def counting(self, queries, *others):
-        counts.append(len(queries))
-        return shortlist(self, queries, *others)
+    def counting(self, queries, start, count):
+        counts.append(len(start.order))
+        return shortlist(self, queries, start, count)
 
     monkeypatch.setattr(Graph, "shortlist", counting)
     return counts
@@ -84,7 +87,31 @@ def test_a_kernel_on_a_graph_has_its_recall(cheap_walks, metric, recall):
     np.testing.assert_allclose(kernel[shared], exact[shared], rtol=1e-5)
 
 
-def test_a_graph_in_several_segments(cheap_walks, monkeypatch):
+@pytest.mark.parametrize("k", [10, 150])
+def test_walks_resume_from_the_build_and_mended_lists_shorten_them(cheap_walks, monkeypatch, k):
+    searches, search = [], Index.search
+
+    def noting(self, queries, k, above=None, start=None):
+        found = search(self, queries, k, above, start)
+        searches.append((start.earlier is not None, self.graph.n_products))
+        return found
+
+    monkeypatch.setattr(Index, "search", noting)
+    monkeypatch.setattr(graph, "_LISTED_CELLS", 4)  # as small a share of the cells as in large data
+    rows, work = sentences(5000), []
+    for price in (np.inf, 0):
+        monkeypatch.setattr(graph, "_MENDING_PRODUCTS", price)
+        searches.clear()
+        assert recall_of(ds.knn_kernel(rows, k, method="blocked"), rows, "cosine", k) >= 0.95
+        resumed, n_products = zip(*searches, strict=True)
+        assert all(resumed)
+        work.append(sum(n_products))
+    assert work[1] < 0.9 * work[0]
+
+
+@pytest.mark.parametrize("price", [np.inf, 0], ids=["listed", "mended"])
+def test_a_graph_in_several_segments(cheap_walks, monkeypatch, price):
+    monkeypatch.setattr(graph, "_MENDING_PRODUCTS", price)
     monkeypatch.setattr(graph, "SEGMENT_BYTES", 500_000)
     monkeypatch.setattr(knn, "group_rows", lambda _: 1024)
     counts, segments_of = [], graph.segments_of
@@ -181,6 +208,27 @@ def test_a_rough_kernel_is_close_or_else_exact(metric):
         assert 0 < np.abs(rough - exact).mean() < 0.03 * exact.std()
     islands = fitted.prepare(sentences(600, 128)[np.arange(600) % 3] + 1e-4 * sentences(600, 128))
     assert np.array_equal(dense.rough_kernel(fitted, islands), dense.dense_kernel(fitted, islands))
+
+
+def test_a_link_finds_its_items_in_the_shards_of_their_groups(cheap_walks, monkeypatch):
+    """All are candidates, apart from the excluded and the picks of coarser levels."""
+    counts, resumed = [], StoredIndex.resumed
+
+    def counting(self, items, shards, turn):
+        start = resumed(self, items, shards, turn)
+        if start is not None and len(shards) < self.n_shards:
+            counts.append(len(start.order))
+        return start
+
+    monkeypatch.setattr(StoredIndex, "resumed", counting)
+    monkeypatch.setattr(link, "SHARD_ROWS", 1500)
+    monkeypatch.setattr(sizes, "FLOOR_PAIRS", 0)  # the plan of a large job
+    monkeypatch.setattr(regroup, "_MOST_GROUP_ROWS", 600)
+    function, excluded = ds.FacilityLocation(sentences(6000)), np.arange(5000, 6000)
+    picks = ds.select(function, 640, strategy="partitioned", exclude=excluded)
+    assert sum(counts) == 5000 - 640 // 16
+    random, best = function.evaluate(range(640)), function.maximize(640, exclude=excluded).value
+    assert (function.evaluate(picks.indices) - random) / (best - random) > 0.99
 
 
 def test_picks_through_a_graph_are_as_good_as_greedy(cheap_walks):

@@ -16,6 +16,7 @@ import pytest
 
 from dsubmod.runtime import DamagedFileError, Runner, count_tasks
 from dsubmod.runtime.resume import damaged_records
+from dsubmod.runtime.scratch import folder_scratch
 
 ARRAYS = {
     "rows": np.arange(60, dtype=np.float32).reshape(12, 5),
@@ -193,3 +194,14 @@ class TestResume:
             path.write_bytes(damaged)
             n_reused.append(self.job(tmp_path, sizes=[3]))  # only padding goes unnoticed
         assert 0 in n_reused
+
+
+@pytest.mark.parametrize("keep", [False, True])
+def test_a_discarded_file_goes_unless_it_is_part_of_a_checkpoint(tmp_path, keep):
+    scratch = folder_scratch(tmp_path / "job", keep=keep)
+    scratch.create()
+    for name in ("used/0", "needed"):
+        scratch.write(name, {"rows": np.arange(3)})
+    for name in ("used/0", "never written"):
+        scratch.discard(name)
+    assert scratch.names() == (["needed", "used/0"] if keep else ["needed"])

@@ -30,6 +30,7 @@ from dsubmod.stores import GroundSet, Rows
 _OPTIMISM = 0.6  # the share of the way from an item's cover to its weakest neighbour; see `_hopes`
 # To tune an index, at least: with so many true neighbours a recall is known to about a hundredth.
 _TRIAL_QUERIES, _TRIAL_NEIGHBORS = 160, 600
+_SEARCHES_PER_TRIAL, _MOST_TRIAL_QUERIES = 1000, 400  # a large job gains from a narrower margin
 _MOST_GROUPS_PER_TASK = 16  # a task takes more groups the fewer of their items it links
 # A graph's misses fall on items far from every candidate, to which many are nearly as close. On a
 # million sentences, a recall of 0.77 on a graph scored 0.985, 0.87 scored 0.995 and 0.94 scored 1.
@@ -52,9 +53,14 @@ class Lookup(NamedTuple):
 
     stored: StoredIndex
     k: int
+    first_groups: np.ndarray  # of each shard; a group's items lie in one
 
-    def search(self, queries: Rows, above: np.ndarray | None = None) -> Neighbors:
-        return self.stored.open().search(queries, self.k, above)
+    def search(self, queries: Rows) -> Neighbors:
+        return self.stored.open().search(queries, self.k)
+
+    def shards_of(self, groups: range) -> range:
+        first, stop = np.searchsorted(self.first_groups, [groups.start, groups.stop - 1], "right")
+        return range(max(first - 1, 0), stop)
 
 
 class StoredLink(NamedTuple):
@@ -69,6 +75,7 @@ class _LinkTask(NamedTuple):
     mean_weight: float
     group: Group
     lookups: Sequence[Lookup]  # the candidates, then any anchors
+    shards: range  # of the first lookup: those that may hold the group's own items
     held: Lookup | None
 
 
@@ -108,11 +115,13 @@ class Linker:
         """
         workspace, space, side = self.workspace, self.space, self.side
         context, slot = workspace.context, slot_of(space.others)
+        runs = pool.by_neighbourhood(items, SHARD_ROWS)
         shards = [
             partial(pool.batch(items[run]).rows_in, context.ground.store, slot_of(space.ground))
-            for run in pool.by_neighbourhood(items, SHARD_ROWS)
+            for run in runs
         ]
-        n_queries = max(_TRIAL_QUERIES, _TRIAL_NEIGHBORS // k)
+        affordable = min(n_searches // _SEARCHES_PER_TRIAL, _MOST_TRIAL_QUERIES)
+        n_queries = max(_TRIAL_QUERIES, _TRIAL_NEIGHBORS // k, affordable)
         near = () if region is None else sum(workspace.groups_near(side, region), ())
         sample = spread_sample(near, n_queries) if near else side.sample
         queries = partial(
@@ -121,9 +130,14 @@ class Linker:
         k = min(k, len(items))
         on_graph = recall - _GRAPH_ALLOWANCE if k > 1 and recall < _STRICT_RECALL else recall
         goal = Goal(n_queries=n_searches, k=k, recall=recall, graph_recall=on_graph, sample=queries)
-        index = StoredIndex(workspace.scratch, name, space.metric, len(shards))
+        n_items = sum(map(group_size, workspace.groups_near(side, region)))
+        own = not space.separate and 2 * len(items) > n_items
+        index = StoredIndex(workspace.scratch, name, space.metric, len(shards), own)
         index = build_index(workspace.runner, phase, index, shards, len(items), goal, context.seed)
-        return Lookup(index, goal.k)
+        firsts = [
+            pool.groups[pool.places(items[run])].min(initial=len(pool.extents)) for run in runs
+        ]
+        return Lookup(index, goal.k, np.array(firsts))
 
     def link(
         self,
@@ -146,7 +160,7 @@ class Linker:
         names = []
         for region, lookups in regions:
             groups = [side.sample] if surveyed else workspace.groups_near(side, region)
-            first = len(tasks)
+            first, numbers = len(tasks), region or range(len(groups))
             for run in batches(list(map(group_size, groups)), limit):
                 task = _LinkTask(
                     name=f"{name}/{len(tasks)}",
@@ -154,6 +168,9 @@ class Linker:
                     mean_weight=self._mean_weight,
                     group=tuple(extent for at in run for extent in groups[at]),
                     lookups=lookups,
+                    shards=lookups[0].shards_of(
+                        range(0) if surveyed else numbers[run.start : run.stop]
+                    ),
                     held=held,
                 )
                 tasks.append(task)
@@ -201,7 +218,8 @@ def _link_group(context: Context, sampling: Sampling, task: _LinkTask) -> Arrays
     for lookup in lookups[1:]:
         columns.append(lookup.search(queries).in_query_order())
     # Like items come out together, which keeps the merge's memory accesses close.
-    order, labels, similarities = lookups[0].search(queries, floor)
+    stored, k, _ = lookups[0]
+    order, labels, similarities = stored.search(part.items, task.shards, queries, k, floor)
     columns = [(labels, similarities), *((a[order], b[order]) for a, b in columns)]
     labels, similarities = (np.hstack(arrays) for arrays in zip(*columns, strict=True))
     terms, floor = terms.at(order), floor[order]
