@@ -44,6 +44,8 @@ def _describe(step: Mapping[str, Any]) -> str:
         ("batch", "batch {}"),
         ("n_files_read", "{:,} files read"),
         ("n_items", "{:,} items"),
+        ("n_cut", "{:,} texts cut"),
+        ("n_dropped", "{:,} dropped"),
         ("recall", "recall {:.3f}"),
         ("n_picks", "{:,} picks"),
         ("value", "value {:.6g}"),

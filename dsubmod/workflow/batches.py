@@ -94,7 +94,7 @@ def locate(ground: GroundSet, batches: list[Record]) -> np.ndarray:
     """Return the row that each pick of `batches` has now, or -1 if it has left the data.
 
     Rows move when a shard is changed or removed. A pick is then found by its id, and where there
-    are no ids by its vector.
+    are no ids by its vector, or by the text that was embedded.
     """
     if not batches:
         return np.empty(0, np.int64)
@@ -164,12 +164,19 @@ def _ids(ground: GroundSet, indices: np.ndarray) -> list:
 
 
 def _hashes(ground: GroundSet, indices: np.ndarray) -> list:
+    if ground.embedding:  # the vectors change with the model, and in their last bits with the CPU
+        texts = ground.column(ground.embedding["column"], indices)
+        return [_hash(text.encode()) for text in texts]
     hashes: list[int] = []
     step = max((16 << 20) // (4 * ground.n_features), 1)
     for start in range(0, len(indices), step):
         for row in dense_block(ground.take(indices[start : start + step])):
-            hashes.append(int.from_bytes(blake2b(row.tobytes(), digest_size=8).digest(), "little"))
+            hashes.append(_hash(row.tobytes()))
     return hashes
+
+
+def _hash(content: bytes) -> int:
+    return int.from_bytes(blake2b(content, digest_size=8).digest(), "little")
 
 
 def _record_name(spec: SelectionSpec, number: int) -> str:

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
-from dsubmod.by_name import PARAMETERS, check_function
+from dsubmod.by_name import MAY_BE_TEXT, PARAMETERS, check_function
 from dsubmod.runtime.locations import (
     Url,
     absolute,
+    extension,
     hide_secrets,
     identity,
     is_remote,
@@ -19,7 +20,8 @@ from dsubmod.runtime.locations import (
     join,
     path_of,
 )
-from dsubmod.stores.outputs import output_format
+from dsubmod.sources.embedding.queries import is_plain_text
+from dsubmod.stores.outputs import FORMATS, output_format
 from dsubmod.workflow import schema
 from dsubmod.workflow.schema import Kind, check_table
 
@@ -43,6 +45,33 @@ class Earlier:
 
 
 @dataclass(frozen=True)
+class Extract:
+    """A file for whole rows, and the files to copy them from, if not the input."""
+
+    output: str
+    sources: list[str]
+
+
+@dataclass(frozen=True)
+class DedupSpec:
+    """One ``[dedup]`` table."""
+
+    name: str  # of its step
+    options: dict[str, Any]  # of deduplicate
+    against: list[str]
+    output: str | None
+    extract: Extract | None
+
+    @property
+    def files(self) -> dict[str, File]:
+        return {key: value for key, value in self.options.items() if isinstance(value, File)}
+
+    @property
+    def destinations(self) -> list[str]:
+        return [path for path in (self.output, self.extract and self.extract.output) if path]
+
+
+@dataclass(frozen=True)
 class SelectionSpec:
     """One ``[selection.NAME]`` table."""
 
@@ -60,6 +89,7 @@ class SelectionSpec:
     report: str | None
     report_labels: str | None
     show: str | None
+    extract: Extract | None
 
     @property
     def files(self) -> dict[str, File]:
@@ -74,7 +104,8 @@ class SelectionSpec:
 
     @property
     def destinations(self) -> list[str]:
-        return [path for path in (self.output, self.report) if path]
+        paths = (self.output, self.report, self.extract and self.extract.output)
+        return [path for path in paths if path]
 
 
 @dataclass(frozen=True)
@@ -86,10 +117,23 @@ class Workflow:
     run_folder: str
     seed: int
     inputs: list[str]
-    ingest: dict[str, Any] | None
+    ingest: dict[str, Any] | None  # as written, which names the store
+    model: str | None  # that of `ingest`, with a folder's absolute path
+    dedups: list[DedupSpec]
     kernel: dict[str, Any] | None
     selections: list[SelectionSpec]
     cluster: dict[str, Any]
+
+    @property
+    def specs(self) -> list[DedupSpec | SelectionSpec]:
+        return [*self.dedups, *self.selections]
+
+    @property
+    def other_inputs(self) -> list[tuple[str, list[str]]]:
+        """The data that is read beside the input, each with its key."""
+        extracts = [("extract_from", spec.extract.sources) for spec in self.specs if spec.extract]
+        named = [*extracts, *(("against", spec.against) for spec in self.dedups)]
+        return [(key, sources) for key, sources in named if sources]
 
 
 def load_workflow(source: Source) -> Workflow:
@@ -140,16 +184,24 @@ def _parse(settings: dict[str, Any], path: str | None) -> Workflow:
     beside_file = f"{os.path.splitext(path or '')[0]}.run"
     run_folder = absolute(settings.get("run_folder", beside_file), base)
     seed = settings.get("seed", 0)
-    inputs = settings["input"] if isinstance(settings["input"], list) else [settings["input"]]
+    dedups = _parse_dedups(settings.get("dedup"), base, seed)
+    only_dedup = "selection" not in settings and any(spec.destinations for spec in dedups)
+    selections = [] if only_dedup else _parse_selections(settings, base, seed)
+    lists = {spec.output for spec in dedups}
+    for spec in selections:  # as on the command line, but they are excluded anyway
+        if isinstance(file := spec.options.get("exclude"), File) and file in lists:
+            del spec.options["exclude"]
     workflow = Workflow(
         path=path,
         settings=settings,
         run_folder=run_folder,
         seed=seed,
-        inputs=[absolute(text, base) for text in inputs],
+        inputs=_paths(settings["input"], base),
         ingest=settings.get("ingest"),
+        model=_parse_model(settings.get("ingest", {}), base),
+        dedups=dedups,
         kernel=settings.get("kernel"),
-        selections=_parse_selections(settings.get("selection", {}), base, seed),
+        selections=selections,
         cluster=_parse_cluster(settings.get("cluster", {}), base, run_folder),
     )
     _check_kernel_use(workflow)
@@ -157,7 +209,56 @@ def _parse(settings: dict[str, Any], path: str | None) -> Workflow:
     return workflow
 
 
-def _parse_selections(tables: Mapping[str, Any], base: str, seed: int) -> list[SelectionSpec]:
+def _paths(given: str | list[str], base: str) -> list[str]:
+    return [absolute(text, base) for text in (given if isinstance(given, list) else [given])]
+
+
+def _parse_model(table: Mapping[str, Any], base: str) -> str | None:
+    if (model := table.get("model")) is None:
+        return None
+    if "embed" not in table:
+        raise ValueError("model in [ingest] needs embed, the column of text")
+    is_folder = model.startswith((".", "~")) or os.path.isdir(os.path.join(base, model))
+    return absolute(model, base) if is_folder else model
+
+
+def _parse_dedups(given: Any, base: str, seed: int) -> list[DedupSpec]:
+    specs = []
+    for number, table in enumerate([given] if isinstance(given, Mapping) else given or (), 1):
+        check_table(table, schema.DEDUP, "[dedup]")
+        options = {
+            "seed": seed,
+            **{key: table[key] for key in schema.DEDUP_OPTIONS if key in table},
+        }
+        for key, value in options.items():
+            if isinstance(value, str) and extension(value) == ".npy":
+                options[key] = File(absolute(value, base))
+        output = absolute(table["output"], base) if "output" in table else None
+        if output and FORMATS.get(extension(output)) not in ("parquet", "csv", "tsv"):
+            raise ValueError(
+                f"output in [dedup] must end in .parquet, .csv or .tsv, unlike {output}"
+            )
+        name = "dedup" if number == 1 else f"dedup {number}"
+        against = _paths(table.get("against", []), base)
+        spec = DedupSpec(name, options, against, output, _parse_extract(table, base, "[dedup]"))
+        if any(BATCH_FIELD in path for path in spec.destinations):
+            raise ValueError(f"[dedup] covers all the data, so its files have no {BATCH_FIELD}")
+        specs.append(spec)
+    return specs
+
+
+def _parse_extract(table: Mapping[str, Any], base: str, where: str) -> Extract | None:
+    if "extract" not in table:
+        if "extract_from" in table:
+            raise ValueError(f"{where}: extract_from needs extract")
+        return None
+    if FORMATS.get(extension(table["extract"])) in (None, "npy"):
+        raise ValueError(f"{where}: extract must end in .parquet, .jsonl, .csv or .tsv")
+    return Extract(absolute(table["extract"], base), _paths(table.get("extract_from", []), base))
+
+
+def _parse_selections(settings: Mapping[str, Any], base: str, seed: int) -> list[SelectionSpec]:
+    tables, embeds = settings.get("selection", {}), "embed" in settings.get("ingest", {})
     if not tables or not all(isinstance(table, Mapping) for table in tables.values()):
         raise ValueError("each selection needs a table with a name, such as [selection.coreset]")
     specs: list[SelectionSpec] = []
@@ -165,7 +266,7 @@ def _parse_selections(tables: Mapping[str, Any], base: str, seed: int) -> list[S
         # Names become file names, on file systems that may ignore case.
         if not re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,63}", name):
             raise ValueError(f"name the selection {name!r} with a-z, 0-9, - and _ only")
-        spec = _parse_selection(name, table, base, seed, list(tables))
+        spec = _parse_selection(name, table, base, seed, list(tables), embeds)
         for other in spec.earlier:
             if not any(other == earlier.name for earlier in specs):
                 raise ValueError(f"[selection.{name}] uses {other!r}, so put that one before it")
@@ -174,7 +275,7 @@ def _parse_selections(tables: Mapping[str, Any], base: str, seed: int) -> list[S
 
 
 def _parse_selection(
-    name: str, table: Mapping[str, Any], base: str, seed: int, names: list[str]
+    name: str, table: Mapping[str, Any], base: str, seed: int, names: list[str], embeds: bool
 ) -> SelectionSpec:
     where = f"[selection.{name}]"
     kinds = {**schema.SELECTION, **dict.fromkeys(PARAMETERS, _CHECKED_BY_THE_FUNCTION)}
@@ -199,6 +300,10 @@ def _parse_selection(
             is_file = path_of(value).lower().endswith(_SELECTION_FILES)
         elif key in PARAMETERS and PARAMETERS[key].kind == "path":
             is_file = not _CONCEPT_NUMBERS.fullmatch(value)
+            if is_file and key in MAY_BE_TEXT:
+                may_be_text = (embeds or " " in value) and is_plain_text(value, base)
+                if may_be_text or value.startswith("text:"):
+                    return {"text": value.removeprefix("text:")}
         else:
             is_file = path_of(value).lower().endswith(".npy")
         return File(absolute(value, base)) if is_file else value
@@ -224,6 +329,7 @@ def _parse_selection(
         report=absolute(table["report"], base) if "report" in table else None,
         report_labels=resolved("report_labels", table.get("report_labels")),
         show=resolved("show", table.get("show")),
+        extract=_parse_extract(table, base, where),
     )
 
 
@@ -239,7 +345,7 @@ def _check_combination(table: Mapping[str, Any]) -> None:
     if not path_of(table.get("report", ".html")).lower().endswith(".html"):
         raise ValueError(f"report must end in .html, unlike {table['report']}")
     recurring = table.get("recurring", False)
-    for key in ("output", "report"):
+    for key in ("output", "report", "extract"):
         if key in table and recurring and BATCH_FIELD not in table[key]:
             raise ValueError(f"{key} needs {BATCH_FIELD} in its name, to keep each batch apart")
         if key in table and not recurring and BATCH_FIELD in table[key]:
@@ -288,9 +394,11 @@ def _check_kernel_use(workflow: Workflow) -> None:
 
 def _check_destinations(workflow: Workflow) -> None:
     """Refuse a run that would write over its inputs, or read its own files as data."""
-    written = [identity(path) for spec in workflow.selections for path in spec.destinations]
-    read = [identity(file) for spec in workflow.selections for file in spec.files.values()]
-    inputs, run_folder = list(map(identity, workflow.inputs)), identity(workflow.run_folder)
+    written = [identity(path) for spec in workflow.specs for path in spec.destinations]
+    read = [identity(file) for spec in workflow.specs for file in spec.files.values()]
+    others = [source for _, sources in workflow.other_inputs for source in sources]
+    inputs = list(map(identity, [*workflow.inputs, *others]))
+    run_folder = identity(workflow.run_folder)
     for path in written:
         if written.count(path) > 1:
             raise ValueError(f"two outputs are both {path}; give each its own name")

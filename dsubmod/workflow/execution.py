@@ -11,10 +11,12 @@ from typing import Any
 from dsubmod.by_name import read_values
 from dsubmod.runtime import DamagedFileError, storage
 from dsubmod.runtime.locations import basename, hide_secrets
+from dsubmod.sources.in_place import existing_url
 from dsubmod.workflow import selections
 from dsubmod.workflow.backends import check_cluster, describe_cluster
 from dsubmod.workflow.batches import batch_steps, read_history
 from dsubmod.workflow.config import File, SelectionSpec, Source, load_workflow
+from dsubmod.workflow.deduplicating import against_stores, dedup_steps
 from dsubmod.workflow.inputs import check_inputs, ingest_steps, kernel_steps
 from dsubmod.workflow.manifest import FORMAT_VERSION, RunManifest, without_secrets
 from dsubmod.workflow.publishing import check_destination, destination
@@ -88,6 +90,7 @@ def _perform(run: Run, manifest: RunManifest) -> None:
             entry.update(step.perform())
         logger.info("%s: finished in %.1f s", step.name, entry["seconds"])
     run.folder.prune("checkpoints")
+    run.folder.prune("against", keep=against_stores(run))
     run.folder.prune("kernels", keep=[basename(run.kernel_url or "")])
 
 
@@ -106,7 +109,8 @@ def _with_remedies(run: Run) -> Iterator[None]:
     except ValueError as error:
         problem, _, remedy = str(error).rpartition("; ")
         store = re.search(
-            rf"{re.escape(hide_secrets(run.folder.url))}/(ground|kernels)/\w+\.zarr", problem
+            rf"{re.escape(hide_secrets(run.folder.url))}/(ground|against|kernels)/\w+\.zarr",
+            problem,
         )
         if store is None or "build it again" not in remedy:
             raise
@@ -136,6 +140,7 @@ def _steps(run: Run) -> Iterator[Step]:
     if run.ground is not None:
         for spec in run.workflow.selections:
             _check_against_data(run, spec)
+    yield from dedup_steps(run)
     yield from kernel_steps(run)
     for spec in run.workflow.selections:
         yield from (batch_steps if spec.recurring else selections.selection_steps)(run, spec)
@@ -146,11 +151,16 @@ def _check_surroundings(run: Run, own_cluster: bool) -> None:
     check_inputs(run.workflow)
     if own_cluster:
         check_cluster(run.workflow.cluster)
+    for dedup in run.workflow.dedups:
+        for key, file in dedup.files.items():
+            existing_url(file, f"{key} in [dedup]")
+        for url in dedup.destinations:
+            check_destination(run, url)
     for spec in run.workflow.selections:
         shown = {"report_labels": spec.report_labels, "show": spec.show}
-        for key, file in {**spec.files, **shown}.items():
-            if isinstance(file, File) and not storage.exists(file):
-                raise ValueError(f"{key} in [selection.{spec.name}]: {file} does not exist")
+        for key, value in {**spec.files, **shown}.items():
+            if isinstance(value, File) and not storage.exists(value):
+                raise ValueError(f"{key} in [selection.{spec.name}]: {value} does not exist")
         batch = len(read_history(run, spec)) + 1 if spec.recurring else None
         for template in spec.destinations:
             check_destination(run, destination(template, batch))

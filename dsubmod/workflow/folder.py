@@ -23,7 +23,7 @@ _MARKER = "dsubmod-run"
 _FIELDS = "fields.json"
 # Stores and their drafts, checkpoints, scratch, and the folders in which outputs are drafted.
 _WORKING_FILE = re.compile(
-    r"\.?[0-9a-f]{24}\.zarr(\.partial|\.replaced)?|[a-z0-9_-]+\.[0-9a-f]{24}"
+    r"\.?[0-9a-f]{24}\.zarr(\.partial|\.replaced|\.embedding)?|[a-z0-9_-]+\.[0-9a-f]{24}"
     r"|dsubmod-scratch-[0-9a-f]{12}|tmp\w{8}"
 )
 _LOCK_PATIENCE = 1.0  # seconds; `dsubmod status` holds the lock for an instant

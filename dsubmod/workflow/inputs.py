@@ -28,8 +28,9 @@ logger = logging.getLogger("dsubmod.workflow")
 
 def check_inputs(workflow: Workflow) -> None:
     """Refuse inputs that do not exist, and reader options that no file could satisfy."""
-    ReaderOptions(**(workflow.ingest or {}))
-    find_files(workflow.inputs, "input")
+    ReaderOptions(**{key: v for key, v in (workflow.ingest or {}).items() if key != "model"})
+    for key, sources in [("input", workflow.inputs), *workflow.other_inputs]:
+        find_files(sources, key)
 
 
 def ingest_steps(run: Run) -> Iterator[Step]:
@@ -52,19 +53,25 @@ def ingest_steps(run: Run) -> Iterator[Step]:
 
     def perform() -> Details:
         fresh = [file for file in files if known.get(identity(file)) != stamps[identity(file)]]
-        result = _update_store(url, files, fresh, {**options, "progress": run.progress})
+        where = {"model": workflow.model, "client": run.client} if "embed" in options else {}
+        result = _update_store(url, files, fresh, {**options, **where, "progress": run.progress})
         for note in [*found.report(stacklevel=1), *result.notes]:
             logger.info("ingest: %s", note)
         run.ground = ground = open_ground_set(url, "input")
         run.folder.write_record("ingest", {"stamps": stamps, "fingerprint": ground.fingerprint()})
         run.folder.prune("ground", keep=[name])
-        return {"n_files_read": len(result.added), "n_items": ground.n_items}
+        return {"n_files_read": len(result.added), **_sizes(ground)}
 
     if known == stamps:
         run.ground = ground = open_ground_set(url, "input")
-        yield Step("ingest", {"n_items": ground.n_items})
+        yield Step("ingest", _sizes(ground))
     else:
         yield Step("ingest", {"n_files": len(stamps)}, perform)
+
+
+def _sizes(ground: GroundSet) -> Details:
+    cut = {"n_cut": ground.embedding["n_cut"]} if ground.embedding else {}
+    return {"n_items": ground.n_items, **cut}
 
 
 def kernel_steps(run: Run) -> Iterator[Step]:

@@ -7,14 +7,22 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from dsubmod.curate.extraction import extract
 from dsubmod.optimize.selection import Selection
 from dsubmod.runtime import locations, storage
 from dsubmod.runtime.fingerprints import checksum, signature
 from dsubmod.scale.checkpoint import fingerprint
+from dsubmod.sources.ids import Ids, RowNumbers
+from dsubmod.sources.readers.discovery import find_files
 from dsubmod.workflow.certifying import certify_step, recorded_certificate
-from dsubmod.workflow.config import BATCH_FIELD, File, SelectionSpec
+from dsubmod.workflow.config import BATCH_FIELD, Extract, File, SelectionSpec
 from dsubmod.workflow.folder import Record
+from dsubmod.workflow.inputs import source_checksums
 from dsubmod.workflow.steps import Details, Run, Step
+
+_ONLY_FOR_VECTORS = ("embed", "model", "vector_dtype")
 
 
 def destination(template: str, batch: int | None) -> str:
@@ -81,18 +89,59 @@ def publishing_steps(
         shown = (shown, "certify") if spec.certify else shown
         files.append(("report", spec.report, write_page, shown))
     for kind, template, write, settings in files:
-        url, content_key = destination(template, batch), fingerprint(key, settings)
-        record = _read_record(run, url)
-        done = key is not None and record.get("published", False)
-        if batch is None:  # a batch is handed over once: its reader may have moved or edited it
-            done = done and record["key"] == content_key and checksum(url) == record["checksums"][0]
-        name = f"{kind} {spec.name}"
-        if done:
-            yield Step(name, {"output": {"path": url, "sha256": record["checksums"][0]}})
-        else:
-            yield Step(name, {"path": url}, partial(_publish, run, url, content_key, write))
+        yield file_step(run, f"{kind} {spec.name}", template, key, settings, write, batch)
         if kind == "output" and spec.certify:
             yield certify_step(run, spec, key, load, rules)
+    if spec.extract:
+        name = f"extract {spec.name}"
+        yield extract_step(run, name, spec.extract, key, lambda: load().indices, batch)
+
+
+def file_step(
+    run: Run,
+    name: str,
+    template: str,
+    key: str | None,
+    settings: Any,
+    write: Callable[[str], None],
+    batch: int | None = None,
+) -> Step:
+    """The step that has `write` make a file, unless it is there for this key and these settings."""
+    url, content_key = destination(template, batch), fingerprint(key, settings)
+    record = _read_record(run, url)
+    done = key is not None and record.get("published", False)
+    if batch is None:  # a batch is handed over once: its reader may have moved or edited it
+        done = done and record["key"] == content_key and checksum(url) == record["checksums"][0]
+    if done:
+        return Step(name, {"output": {"path": url, "sha256": record["checksums"][0]}})
+    return Step(name, {"path": url}, partial(_publish, run, url, content_key, write))
+
+
+def extract_step(
+    run: Run,
+    name: str,
+    spec: Extract,
+    key: str | None,
+    rows: Callable[[], np.ndarray],
+    batch: int | None = None,
+) -> Step:
+    """The step that copies `rows` whole, from the input or from files of the same items."""
+
+    def write(path: str) -> None:
+        ground = run.ground
+        assert ground is not None
+        by_id = spec.sources and ground.has_ids and not ground.implied_ids
+        items = Ids(ground.ids(rows())) if by_id else RowNumbers(rows())
+        reading = {} if spec.sources else run.workflow.ingest or {}
+        options = {key: value for key, value in reading.items() if key not in _ONLY_FOR_VECTORS}
+        sources = spec.sources or run.workflow.inputs
+        extract(sources, items, path, store=ground.url, **options, progress=run.progress)
+
+    # A column that the store leaves out may change while the picks do not.
+    files = sorted(source_checksums(run.ground)) if run.ground is not None else []
+    if spec.sources:
+        files = list(map(signature, find_files(spec.sources, "extract_from")))
+    return file_step(run, name, spec.output, key, files, write, batch)
 
 
 def _publish(run: Run, url: str, key: str, write: Callable[[str], None]) -> Details:

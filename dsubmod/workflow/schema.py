@@ -79,12 +79,16 @@ ITEMS = Kind(
 WORD = _matching("a name of letters, digits and _.,:@/+-", r"\w[\w.,:@/+-]*")
 SIZE = _matching('a size such as "4GB"', r"\d+\.?\d* ?[kKMGT]i?B")
 
+SOURCES = Kind("a path, URL or pattern, or a list of them", NAMES.accepts)
+FRACTION = Kind("a number above 0, at most 1", lambda v: _is_number(v) and 0 < v <= 1)
+
 TOP_LEVEL = {
     "version": COUNT,
-    "input": Kind("a path, URL or pattern, or a list of them", NAMES.accepts),
+    "input": SOURCES,
     "run_folder": PATH,
     "seed": WHOLE,
     "ingest": TABLE,
+    "dedup": Kind("a table, or several", lambda v: TABLE.accepts(v) or _list_of(TABLE)(v)),
     "kernel": TABLE,
     "selection": TABLE,
     "cluster": TABLE,
@@ -100,14 +104,20 @@ INGEST = {
     "header": FLAG,
     "skip_rows": WHOLE,
     "vector_dtype": TEXT,
+    "embed": TEXT,
+    "model": Kind("a Hugging Face name or a folder", _is_text),
 }
+
+EXTRACT = {"extract": PATH, "extract_from": SOURCES}
+DEDUP_OPTIONS = {"threshold": FRACTION, "prefer": VALUES, "groups": VALUES, "recall": FRACTION}
+DEDUP = {**DEDUP_OPTIONS, "against": SOURCES, "output": PATH, **EXTRACT}
 
 KERNEL = {
     "n_neighbors": COUNT,
     "metric": TEXT,
     "gamma": POSITIVE,
     "method": _one_of("auto", "exact", "blocked", "nndescent"),
-    "recall": Kind("a number above 0, at most 1", lambda v: _is_number(v) and 0 < v <= 1),
+    "recall": FRACTION,
 }
 
 # The arguments of `select`.
@@ -148,6 +158,7 @@ SELECTION = {
     "report": PATH,
     "report_labels": VALUES,
     "show": VALUES,
+    **EXTRACT,
     **OPTIONS,
 }
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import dsubmod
-from dsubmod.by_name import build_function, read_values
+from dsubmod.by_name import MAY_BE_TEXT, build_function, read_values
 from dsubmod.optimize.selection import Selection
 from dsubmod.runtime import count_tasks
 from dsubmod.runtime.fingerprints import signature
@@ -16,6 +16,7 @@ from dsubmod.scale import plan, select
 from dsubmod.scale.certify import check_certifiable
 from dsubmod.scale.checkpoint import fingerprint
 from dsubmod.sources import resolve_items, union
+from dsubmod.sources.embedding.queries import embed_query
 from dsubmod.sources.ids import Ids, RowNumbers, known_rows
 from dsubmod.workflow.config import Earlier, File, SelectionSpec
 from dsubmod.workflow.folder import Record
@@ -52,7 +53,8 @@ def selection_steps(run: Run, spec: SelectionSpec) -> Iterator[Step]:
 def is_ready(run: Run, spec: SelectionSpec) -> bool:
     """Return whether everything that the selection is made from exists."""
     has_kernel = run.kernel_url is not None or not spec.uses_kernel
-    return run.ground is not None and has_kernel and run.selections.keys() >= set(spec.earlier)
+    has_data = run.ground is not None and run.dropped is not None
+    return has_data and has_kernel and run.selections.keys() >= set(spec.earlier)
 
 
 def selection_key(run: Run, spec: SelectionSpec) -> str | None:
@@ -66,6 +68,8 @@ def selection_key(run: Run, spec: SelectionSpec) -> str | None:
     if not is_ready(run, spec):
         return None
     settings = {key: content(value) for key, value in {**spec.parameters, **spec.options}.items()}
+    if run.workflow.dedups:  # without any, the key stays that of earlier releases
+        settings["dropped"] = run.dropped
     kernel = basename(run.kernel_url) if run.kernel_url and spec.uses_kernel else None
     return fingerprint(
         dsubmod.__version__, run.ground, kernel, spec.function, settings, spec.named_by
@@ -96,6 +100,11 @@ def explain(run: Run, spec: SelectionSpec, held: np.ndarray | None = None) -> st
 
 def function_of(run: Run, spec: SelectionSpec) -> Any:
     parameters = {key: _unmarked(value) for key, value in spec.parameters.items()}
+    for key in parameters.keys() & set(MAY_BE_TEXT):
+        if isinstance(given := spec.parameters[key], dict) or str(given).endswith(".txt"):
+            if repr(given) not in run.queries:
+                run.queries[repr(given)] = embed_query(parameters[key], run.ground, key)
+            parameters[key] = run.queries[repr(given)]
     if spec.uses_kernel:
         parameters["kernel"] = run.kernel_url
     return build_function(spec.function, run.ground, **parameters)
@@ -118,6 +127,8 @@ def select_options(run: Run, spec: SelectionSpec, held: np.ndarray | None = None
         options[key] = resolve_items(items, run.ground, run.ground.n_items, key, spelling)
     if isinstance(options.get("quotas"), Mapping):
         options["quotas"] = _quotas_by_label(options["quotas"], options["groups"])
+    if run.dropped is not None and len(run.dropped):
+        options["exclude"] = known_rows(union(options.get("exclude", run.dropped), run.dropped))
     if held is not None and len(held):
         options["initial"] = known_rows(union(options.get("initial", held), held))
     return options

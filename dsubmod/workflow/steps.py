@@ -6,6 +6,8 @@ from contextlib import ExitStack
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from dsubmod.optimize.selection import Selection
 from dsubmod.stores import GroundSet
 from dsubmod.workflow.backends import describe_cluster, open_cluster
@@ -47,8 +49,10 @@ class Run:
         self.progress = progress
         # A dry run leaves these unset where the step that makes them is still to do.
         self.ground: GroundSet | None = None
+        self.dropped: np.ndarray | None = None  # the rows of duplicates and leaks
         self.kernel_url: str | None = None
         self.selections: dict[str, Selection] = {}
+        self.queries: dict[str, Any] = {}  # those in text, embedded once
         self._resources = resources
         self._given_client = client
 

@@ -41,7 +41,7 @@ def test_the_default_model_from_the_hub(tmp_path):
 
 def test_an_onnx_export_that_says_nothing_of_pooling(tmp_path):
     with pytest.warns(ColumnWarning, match="does not say how to pool"):
-        vectors, _ = embedded(tmp_path, "Xenova/all-MiniLM-L6-v2", TEXTS[:5])
+        vectors, _ = embedded(tmp_path, "Xenova/all-MiniLM-L6-v2@main", TEXTS[:5])
     vectors = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
     np.testing.assert_allclose(vectors, EXPECTED["default"][:5], atol=1e-4)
 

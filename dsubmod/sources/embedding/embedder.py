@@ -170,7 +170,7 @@ class Embedder:
             other = "which now gives" if name == earlier["model"] else f"and {name} gives"
             raise ValueError(
                 f"{store.url} was embedded with {earlier['model']}, {other} other vectors; use "
-                "the model that made the store, or embed everything again with --overwrite"
+                "the model that made the store, or build it again with --overwrite"
             )
 
 

@@ -77,12 +77,14 @@ class ModelFiles:
 def find_model(
     model: str | os.PathLike, revision: str | None = None, progress: bool | None = False
 ) -> ModelFiles:
-    """A local folder, or a model of the Hugging Face hub, downloaded into the hub's cache."""
+    """A local folder, or NAME or NAME@REVISION from the Hugging Face hub, by way of its cache."""
     if missing := [library for library in _LIBRARIES if find_spec(library) is None]:
         raise ImportError(f"embedding text needs {missing[0]}: pip install 'dsubmod[embed]'")
     name = os.path.expanduser(model)
     if revision is None and os.path.isdir(name):
         return ModelFiles(os.path.abspath(name), None, Path(name).absolute())
+    if revision is None and isinstance(model, str) and "@" in name:
+        name, _, revision = name.partition("@")
     is_path = not isinstance(model, str) or name.startswith((".", os.sep)) or name.count("/") > 1
     if revision is None and (is_path or os.path.isfile(name)):
         raise ValueError(f"model: {name} is not a folder; give the model's folder, or its hub name")
