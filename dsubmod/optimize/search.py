@@ -121,7 +121,7 @@ def _completed(
     return ranked(objective, problem, picks, offset)
 
 
-def _is_valid(problem: Problem, found: Outcome) -> bool:
+def is_valid(problem: Problem, found: Outcome) -> bool:
     """A singular item may have ended the picks early, and rounding may have broken a budget."""
     spent, quotas = problem.cost_of(found.picks), problem.quotas
     if not math.isfinite(found.value):
@@ -135,7 +135,7 @@ def _is_valid(problem: Problem, found: Outcome) -> bool:
 
 
 def _beats(problem: Problem, found: Outcome, known: Outcome, lead: float = _ROUNDING) -> bool:
-    if not _is_valid(problem, found):
+    if not is_valid(problem, found):
         return False
     if problem.target is not None:
         saved = problem.cost_of(known.picks) - problem.cost_of(found.picks)

@@ -64,14 +64,7 @@ def maximize_exactly(
     with progress_bar("kernel", n_items, progress) as scope.advance:
         objective = model.objective(scope)
     built, offset = time.perf_counter(), model.empty_value()
-    fixed = problem
-
-    def run(shared_out: Problem) -> Outcome:
-        nonlocal fixed
-        fixed = shared_out
-        return solve(objective, fixed, offset, progress)
-
-    outcome = with_shares(problem, run)
+    fixed, outcome = with_shares(problem, lambda own: solve(objective, own, offset, progress))
     solved = time.perf_counter()
     timings = {"kernel": built - started, "greedy": solved - built}
     if search is not None:
@@ -194,15 +187,15 @@ def against_best_single(
     return rest._replace(picks=picks, gains=np.concatenate([gains[best], rest.gains]))
 
 
-def with_shares(problem: Problem, run: Callable[[Problem], Outcome]) -> Outcome:
-    """Run a problem, first turning "proportional" or "equal" quotas into counts.
+def with_shares(problem: Problem, run: Callable[[Problem], Outcome]) -> tuple[Problem, Outcome]:
+    """The problem with "proportional" or "equal" quotas turned into counts, and its outcome.
 
     With costs or a target the number of picks to share out is not given. It is then the number
     that greedy makes without quotas, moved until the budget holds or the target is reached.
     """
     quotas = problem.quotas
     if quotas is None or quotas.rule is None:
-        return run(problem)
+        return problem, run(problem)
     allowed = problem.allowed()
     counted = problem.costs is None and problem.target is None
 
@@ -210,16 +203,20 @@ def with_shares(problem: Problem, run: Callable[[Problem], Outcome]) -> Outcome:
         binding = not counted and problem.stop == "budget"
         return replace(problem, quotas=quotas.shared_out(n_picks, allowed, binding))
 
+    def run_with(n_picks: int) -> tuple[Problem, Outcome]:
+        fixed = sharing(n_picks)
+        return fixed, run(fixed)
+
     if counted:
-        return run(sharing(int(problem.budget)))
+        return run_with(int(problem.budget))
     n_picks = len(run(replace(problem, quotas=None)).picks)
     if problem.target is None:
         while math.fsum(sharing(n_picks).reserve.costs) > problem.budget:
             n_picks -= 1 + n_picks // 100
-        return run(sharing(n_picks))
+        return run_with(n_picks)
     while True:
         try:
-            return run(sharing(n_picks))
+            return run_with(n_picks)
         except UnreachableTarget:
             if n_picks == problem.n_allowed:
                 raise

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,8 +20,8 @@ from dsubmod.scale.job import Job
 from dsubmod.scale.merge import Merger
 from dsubmod.scale.nominator import options_input
 from dsubmod.scale.pool import Pool
-from dsubmod.scale.sizes import CANDIDATES_PER_PICK, Sizes
-from dsubmod.scale.target import reach_target
+from dsubmod.scale.sizes import CANDIDATES_PER_PICK, Level, Sizes
+from dsubmod.scale.target import reach_target, shortened
 from dsubmod.scale.workspace import Workspace, lay_out
 
 _LARGEST_CLUSTER = 2  # times the typical one
@@ -48,6 +49,16 @@ class Funnel(ABC):
     def merger(self, workspace: Workspace, pool: Pool, name: str) -> Merger:
         """What picks among a pool's candidates, and measures sets of them."""
 
+    @abstractmethod
+    def search_levels(self, n_picks: int) -> list[Level]:
+        """For the forecast: what `search` will work on, if it runs."""
+
+    @abstractmethod
+    def search(
+        self, workspace: Workspace, pool: Pool, problem: Problem, outcome: Outcome, name: str
+    ) -> tuple[Pool, Outcome]:
+        """High effort's last step: an outcome that is no worse, and a pool that has its picks."""
+
     def forecast(self) -> Forecast:
         job, sizes, n_picks = self.job, self.sizes, self.job.problem.expected_picks()
         rows = sizes.cluster_rows(n_picks)
@@ -58,6 +69,12 @@ class Funnel(ABC):
         levels = sizes.levels(n_picks, n_nominees)
         merges = [("merge", level.describe(job.n_items)) for level in levels]
         nominee_bytes = _NOMINEE_COPIES * n_nominees * job.row_bytes
+        if job.problem.effort == "high" and n_picks:
+            searches = self.search_levels(n_picks)
+            merges += [("search", of.describe(job.n_items).removeprefix("to ")) for of in searches]
+            levels += searches
+            # It copies the rows of the items that it links, to bring each pick's together.
+            nominee_bytes += sum(min(of.n_items, job.n_items) for of in searches) * job.row_bytes
         return Forecast(
             partition=self._partition if isinstance(self._partition, str) else "by label",
             n_clusters=math.ceil(job.n_items / rows),
@@ -71,7 +88,8 @@ class Funnel(ABC):
     def run(self, runner: Runner, scratch: Scratch) -> tuple[Outcome, bool]:
         workspace, problem = self.lay_out(runner, scratch), self.job.problem
         names = (f"run-{number}" for number in itertools.count())
-        outcome = with_shares(problem, lambda fixed: self._solve(workspace, fixed, next(names)))
+        fixed, outcome = with_shares(problem, lambda own: self._solve(workspace, own, next(names)))
+        outcome = self.searched(workspace, fixed, outcome, "search")
         assert self._pool is not None
         merger = partial(self.merger, workspace)
         return outcome, doubts.loses_to_random(workspace, self.job, outcome, self._pool, merger)
@@ -99,6 +117,24 @@ class Funnel(ABC):
     def _start(self, workspace: Workspace, problem: Problem, n_picks: int, name: str) -> Merger:
         self._pool = self.nominate(workspace, problem, n_picks, name)
         return self.merger(workspace, self._pool, name)
+
+    def searched(
+        self, workspace: Workspace, problem: Problem, outcome: Outcome, name: str
+    ) -> Outcome:
+        """The outcome of `pick`, after a search if the effort is high."""
+        if problem.effort != "high" or not 0 < len(outcome.picks) < problem.n_allowed:
+            return outcome
+        assert self._pool is not None
+        spendable = problem.cost_of(outcome.picks)
+        if problem.costs is not None and problem.target is None:
+            spendable = problem.budget
+        own = replace(problem, budget=spendable, target=None)
+        self._pool, found = self.search(workspace, self._pool, own, outcome, name)
+        if problem.target is None or found is outcome:
+            return found
+        return shortened(
+            self.merger(workspace, self._pool, f"{name}-shortened"), problem, found, outcome
+        )
 
     def _solve(self, workspace: Workspace, problem: Problem, name: str) -> Outcome:
         if problem.target is not None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,8 @@ import numpy as np
 from dsubmod.shuffle.items import batches, members_by_label
 from dsubmod.shuffle.parts import Extent, Group, Part, PartStore
 from dsubmod.stores import Rows
+
+_PER_ITEM = ("items", "scores", "homes", "groups")  # a pool's arrays
 
 
 class Nominees(NamedTuple):
@@ -56,6 +58,18 @@ class Pool:
         groups = np.array([nominees.group for nominees in lists])[homes]
         extents = [nominees.extent for nominees in lists]
         return cls(extents=extents, items=items, scores=scores, homes=homes, groups=groups)
+
+    def extended(self, lists: Sequence[Nominees]) -> Pool:
+        """With further nominees. An item that it has already stays as it is."""
+        more = Pool.of(lists) if lists else self
+        more = replace(more, homes=more.homes + len(self.extents))
+        first = np.unique(np.append(self.items, more.items), return_index=True)[1]
+        arrays = {of: np.append(getattr(self, of), getattr(more, of))[first] for of in _PER_ITEM}
+        return Pool(extents=self.extents + more.extents, **arrays)
+
+    def only(self, items: np.ndarray) -> Pool:
+        """A copy with just some ascending items."""
+        return replace(self, **{of: getattr(self, of)[self.places(items)] for of in _PER_ITEM})
 
     def places(self, items: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.items, items)

@@ -12,11 +12,10 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from dsubmod.scale.context import SAMPLE_ROWS
+from dsubmod.scale.effort import EFFORT
 from dsubmod.scale.job import Job
 
-# The main lever of quality. For 10,000 of a million text embeddings, where 8 scored 1, 24 scored
-# 1.028 in 2.7 times the time, and 4 (with a link of recall 0.8) scored 0.927 in a third of it.
-CANDIDATES_PER_PICK = 8
+CANDIDATES_PER_PICK = 8  # the usual number; a job's own is its `Effort`'s
 FEWEST_CANDIDATES = 3000  # a dense merge of so many is quick, and few picks need the choice
 RANDOM_CLUSTER_ROWS = 4096  # a kernel among so many is 64 MB
 
@@ -50,7 +49,7 @@ class Sizes(ABC):
     """How many items each step of a job takes and passes on, for a number of picks."""
 
     def __init__(self, job: Job) -> None:
-        self.job = job
+        self.job, self.effort = job, EFFORT[job.problem.effort]
 
     @abstractmethod
     def cluster_rows(self, n_picks: int) -> int:

@@ -62,8 +62,14 @@ def _cheapest(merger: Merger, problem: Problem, found: Outcome, n_picks: int) ->
         or not 0 < len(found.picks) < _WORTH_REDOING * n_picks
     ):
         return found
+    return shortened(
+        merger, problem, merger.pick(replace(problem, target=None), len(found.picks)), found
+    )
+
+
+def shortened(merger: Merger, problem: Problem, outcome: Outcome, found: Outcome) -> Outcome:
+    """The prefix of `outcome` that reaches the target, if it is cheaper than what was `found`."""
     assert problem.target is not None
-    outcome = merger.pick(replace(problem, target=None), len(found.picks))
     outcome, values = _measured(merger, problem, outcome)
     if not reached(outcome.value, problem.target):
         return found

@@ -3,18 +3,20 @@
 An item counts only its most similar pick, so its nearest candidates are all that matter to it.
 Neighbourhoods `nominate` candidates. Then, level by level, items get a `link` to their nearest ones
 across all borders, and greedy runs on that sparse kernel (`merge`). Few picks get one dense merge,
-on a shortlist from `screen`. `sizes` holds the numbers.
+on a shortlist from `screen`. High effort ends with a `search`. `sizes` holds the numbers.
 """
 
 from dsubmod.optimize.problem import Problem
+from dsubmod.optimize.solve import Outcome
 from dsubmod.scale.funnel import Funnel
 from dsubmod.scale.job import Job
 from dsubmod.scale.linked.link import Linker
 from dsubmod.scale.linked.merge import LinkedMerger
 from dsubmod.scale.linked.nominate import nominate_nearby
+from dsubmod.scale.linked.search import search
 from dsubmod.scale.linked.sizes import LinkedSizes
-from dsubmod.scale.merge import Merger
 from dsubmod.scale.pool import Pool
+from dsubmod.scale.sizes import Level
 from dsubmod.scale.workspace import Workspace
 
 
@@ -29,7 +31,15 @@ class Linked(Funnel):
     def nominate(self, workspace: Workspace, problem: Problem, n_picks: int, name: str) -> Pool:
         return nominate_nearby(workspace, self.sizes, problem, n_picks, name)
 
-    def merger(self, workspace: Workspace, pool: Pool, name: str) -> Merger:
+    def merger(self, workspace: Workspace, pool: Pool, name: str) -> LinkedMerger:
         coverages = enumerate(self.sizes.coverages)
         linkers = [Linker(workspace, number, coverage.weights) for number, coverage in coverages]
         return LinkedMerger(workspace, self.sizes, pool, name, linkers)
+
+    def search_levels(self, n_picks: int) -> list[Level]:
+        return [self.sizes.search_level(n_picks)[0]]
+
+    def search(
+        self, workspace: Workspace, pool: Pool, problem: Problem, outcome: Outcome, name: str
+    ) -> tuple[Pool, Outcome]:
+        return search(self.merger(workspace, pool, name), problem, outcome)

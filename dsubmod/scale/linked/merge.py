@@ -16,12 +16,13 @@ import numpy as np
 from dsubmod import core
 from dsubmod.optimize.problem import Problem
 from dsubmod.optimize.scope import Edges, Link, best_similarities
+from dsubmod.optimize.search import swap_kinds
 from dsubmod.optimize.solve import Outcome, run_greedy
 from dsubmod.runtime import Arrays, heartbeat
 from dsubmod.scale.context import Context
 from dsubmod.scale.linked.link import Linker, Sampling, StoredLink, read_link
 from dsubmod.scale.linked.screen import shortlist
-from dsubmod.scale.linked.sizes import SIDE_SAMPLE_ROWS, LinkedSizes, links_all
+from dsubmod.scale.linked.sizes import LINKED_PICKS, SIDE_SAMPLE_ROWS, LinkedSizes, links_all
 from dsubmod.scale.merge import Merger, MergeTask, Pace, Progress, Region, batch_scope, values_of
 from dsubmod.scale.pool import Batch, Pool
 from dsubmod.scale.sizes import Level
@@ -35,6 +36,7 @@ _LOCAL_ONE_IN = 3  # of a shortlist, one in so many is chosen by its cluster, fo
 # The share of items that must find their nearest held item, or pick. A miss understates the cover
 # so far, or the value that is reported.
 _HELD_RECALL, _MEASURE_RECALL = 0.97, 0.995
+_PICKS_RECALL = 0.95  # in the search, where a miss makes a pick seem easier to replace
 _MEASURED_ITEMS = 30_000  # a fresh sample, which as a rule keeps within the error below
 _LARGEST_ERROR = 0.001  # the value's standard error, as a share: a fifth of the promised 0.5%
 
@@ -46,7 +48,11 @@ class LinkedMerger(Merger):
         self, workspace: Workspace, sizes: LinkedSizes, pool: Pool, name: str, linkers: list[Linker]
     ) -> None:
         super().__init__(workspace, sizes, pool, name)
-        self._linkers = linkers
+        self.linkers = linkers
+
+    def on(self, pool: Pool, sizes: LinkedSizes) -> LinkedMerger:
+        """A merger for another pool, as one of this one's steps."""
+        return LinkedMerger(self.workspace, sizes, pool, self.next_name(), self.linkers)
 
     def run_level(self, progress: Progress, level: Level, candidates: np.ndarray) -> None:
         problem = progress.problem
@@ -72,7 +78,7 @@ class LinkedMerger(Merger):
 
     def _has_regions(self) -> bool:
         """Whether the groups are neighbourhoods for every linked term."""
-        return all(linker.space is self.workspace.space for linker in self._linkers)
+        return all(linker.space is self.workspace.space for linker in self.linkers)
 
     def _regions(self, level: Level, candidates: np.ndarray, picks: np.ndarray) -> list[Region]:
         """Runs of groups. Each gets the picks that merging the clusters by gain would give it."""
@@ -119,22 +125,39 @@ class LinkedMerger(Merger):
         self, level: Level, regions: Sequence[Region], tasks: Sequence[MergeTask], held: np.ndarray
     ) -> list[Arrays]:
         name, workspace = self.next_name(), self.workspace
-        by_term = [
-            self._link(linker, f"{name}/{linker.number}", level, regions, held)
-            for linker in self._linkers
-            if level.n_neighbors
-        ]
-        n_samples = min(level.n_items, SIDE_SAMPLE_ROWS) if by_term else level.n_items
+        n_samples = min(level.n_items, SIDE_SAMPLE_ROWS) if level.n_neighbors else level.n_items
         calls = [
-            (workspace.shared, task, [links[at] for links in by_term], n_samples)
-            for at, task in enumerate(tasks)
+            (workspace.shared, task, links, n_samples)
+            for task, links in zip(tasks, self.links(name, level, regions, held), strict=True)
         ]
         return workspace.runner.map(
             "merge", _merge, calls, name=f"{name}/merge", n_bytes=level.n_bytes
         )
 
+    def links(
+        self,
+        name: str,
+        level: Level,
+        regions: Sequence[Region],
+        held: np.ndarray,
+        picks: np.ndarray | None = None,
+    ) -> list[list[StoredLink]]:
+        """Each region's link for each term; with `picks`, to the nearest of those as well."""
+        by_term = [
+            self._link(linker, f"{name}/{linker.number}", level, regions, held, picks)
+            for linker in self.linkers
+            if level.n_neighbors
+        ]
+        return [[links[at] for links in by_term] for at in range(len(regions))]
+
     def _link(
-        self, linker: Linker, name: str, level: Level, regions: Sequence[Region], held: np.ndarray
+        self,
+        linker: Linker,
+        name: str,
+        level: Level,
+        regions: Sequence[Region],
+        held: np.ndarray,
+        picks: np.ndarray | None,
     ) -> list[StoredLink]:
         """One term's link for each region."""
         n_items = linker.side.n_items
@@ -143,7 +166,10 @@ class LinkedMerger(Merger):
         nearest = partial(index, k=1, recall=_HELD_RECALL, n_searches=n_linked)
         cover = nearest(f"{name}/held", held) if len(held) else None
         anchors = [nearest(f"{name}/anchors-{at}", own) for at, own in enumerate(self.anchors)]
-        work = []
+        certain, work = [region.candidates for region in regions], []
+        if picks is not None:
+            anchors.append(nearest(f"{name}/picks", picks, k=LINKED_PICKS, recall=_PICKS_RECALL))
+            certain.append(picks)
         for at, region in enumerate(regions):
             lookup = index(
                 f"{name}/index-{at}",
@@ -159,7 +185,7 @@ class LinkedMerger(Merger):
             sampling = sampling._replace(rate=level.n_items / n_items)
             if not linker.space.separate:
                 # A sampled candidate would count its own perfect cover many times over.
-                sampling = sampling._replace(certain=union(*(of.candidates for of in regions)))
+                sampling = sampling._replace(certain=union(*certain))
         return linker.link("link", name, work, cover, sampling)
 
     def measure(
@@ -170,7 +196,7 @@ class LinkedMerger(Merger):
         if not len(items):
             return (workspace.context.model.empty_value(),) * 2
         sets = [own for own in (np.sort(picks), initial, *self.anchors) if len(own)]
-        for linker in self._linkers:
+        for linker in self.linkers:
             prefix, n_items = f"{name}/{linker.number}", linker.side.n_items
             rate = 1 if whole else min(1, _MEASURED_ITEMS / n_items)
             nearest = partial(
@@ -217,8 +243,7 @@ def _improve(
     """Swap picks for better ones, then rank them by their true gains."""
     picks = outcome.picks.copy()
     if problem.stop == "budget" and (problem.costs is None or problem.budget < math.inf):
-        kinds = 0 if problem.quotas is None else problem.quotas.groups
-        kinds = np.where(problem.allowed(), kinds, -1).astype(np.int32)
+        kinds = swap_kinds(problem)
         # What is left of the budget is not free while other merges or minimums count on it.
         final = pace == Pace() and problem.costs is not None
         slack = max(problem.budget * (1 - 1e-9) - problem.cost_of(picks), 0) if final else 0

@@ -32,9 +32,8 @@ _NEARLY_ALL = 0.6  # a share of the items; leaving out the rest would save less 
 _LEVEL_RATIO = 8
 _LAST_LEVEL_RATIO = 16  # swaps cannot move the picks of coarser levels, so those are few
 
-# Linked items, per pick or held item and in all. The last level decides most picks, and gets most.
-# For 10,000 of a million text embeddings, 40 per pick with a recall of 0.8 lost 2.7% of the score.
-_ITEMS_PER_PICK, _FEWEST_ITEMS = 200, 40_000
+# Linked items, per pick or held item and in all. The last level gets its `Effort`'s.
+_FEWEST_ITEMS = 40_000
 _COARSE_ITEMS_PER_PICK, _FEWEST_COARSE_ITEMS, _MOST_COARSE_ITEMS = 64, 8192, 100_000
 _FEWEST_ITEMS_PER_PICK = 36  # overrides that cap: a pick's share is then known to about a sixth
 
@@ -42,12 +41,12 @@ _FEWEST_ITEMS_PER_PICK = 36  # overrides that cap: a pick's share is then known 
 _REACH, _LONG_REACH = 2, 4
 _CHEAP_EDGES = 4e6  # up to so many, the long reach is worth its time
 _FEWEST_NEIGHBORS, _MOST_NEIGHBORS = 16, 512  # beyond which a dense kernel is the quicker
-# The share of the true neighbours to find. On that same job 0.7 lost 3% of the score, and 0.5 7%.
-_RECALL = 0.92
 # Once most items are candidates, the link is all that parts the merge from exact greedy.
-_FULL_REACH, _FULL_RECALL = 2.8, 0.96
+_FULL_REACH = 2.8
 _SMALL_RECALL, _SMALL_NEIGHBORS = 0.99, 32  # if all its pairs are within twice the floor, too
 _EDGE_BYTES, _ITEM_BYTES = 16, 64  # in a merge; an edge is held by item and by candidate
+LINKED_PICKS = 3  # in the search, an item is also linked to so many of its nearest picks
+_SEARCH_ITEM_BYTES = 64  # more, for the picks in its list
 _UNLINKED_SHARE = 3  # of the model's forecast, one part in so many is put down to its other terms
 
 # Dense merges.
@@ -71,6 +70,13 @@ class LinkedSizes(Sizes):
         self._represented = [coverage.similarity.n_represented for coverage in self.coverages]
         self._n_represented = max(self._represented)
 
+    @classmethod
+    def for_ranking(cls, job: Job) -> LinkedSizes:
+        """Sizes for putting given picks in order, which takes fewer items than choosing them."""
+        sizes = cls(job)
+        sizes.effort = sizes.effort._replace(items_per_pick=_COARSE_ITEMS_PER_PICK)
+        return sizes
+
     def cluster_rows(self, n_picks: int) -> int:
         return _MOST_CLUSTER_ROWS if self._nominees_are_rare(n_picks) else self._affordable_rows()
 
@@ -81,13 +87,14 @@ class LinkedSizes(Sizes):
 
     def _affordable_rows(self) -> int:
         cheap = _CHEAP_CLUSTER_PAIRS / self.job.n_items
-        return int(min(max(_FEWEST_CLUSTER_ROWS, self.job.row_bytes, cheap), _MOST_CLUSTER_ROWS))
+        rows = min(max(_FEWEST_CLUSTER_ROWS, self.job.row_bytes, cheap), _MOST_CLUSTER_ROWS)
+        return int(rows * self.effort.cluster_scale)
 
     def _nominees_are_rare(self, n_picks: int) -> bool:
         return _ITEMS_PER_RARE_NOMINEE * self.n_candidates(n_picks) <= self.job.n_items
 
     def n_candidates(self, n_picks: int, last: bool = True) -> int:
-        n_items, usual = self.job.n_items, CANDIDATES_PER_PICK * n_picks
+        n_items, usual = self.job.n_items, self.effort.candidates_per_pick * n_picks
         cheap = min(2 * usual, n_items // _ITEMS_PER_CHEAP_CANDIDATE)
         count = max(usual, cheap, FEWEST_CANDIDATES)
         if last:
@@ -115,6 +122,25 @@ class LinkedSizes(Sizes):
             counts.append(math.ceil(counts[-1] / ratio))
             ratio = _LEVEL_RATIO
         return [self._level(count, n_nominees, last=count == n_picks) for count in counts[::-1]]
+
+    def search_level(self, n_picks: int) -> tuple[Level, int]:
+        """The search over all picks, and how many of each one's items join the nominees in it."""
+        n_nominees, n_items = self.expected_nominees(n_picks), self.job.n_items
+        n_near = self.effort.near_per_pick
+        if n_nominees == n_items or self.coverages[0].similarity.separate:
+            n_near = 0
+        if dense := self._dense_level(n_picks, n_nominees):
+            if n_near and n_nominees > dense.n_candidates:  # no shortlist is made again
+                n_near = max(n_near, dense.n_candidates // (2 * n_picks))
+            n_near = min(n_near, dense.n_candidates // n_picks)
+            return dense._replace(n_screened=0), n_near
+        most = max(_MOST_NEIGHBORS * n_picks // _REACH, _MOST_NEIGHBORS)
+        n_candidates = min(n_nominees + n_near * n_picks, n_items, most)
+        n_chosen = n_picks + self.job.n_held
+        n_linked = max(self.effort.items_per_pick * n_chosen, _FEWEST_ITEMS)
+        n_wanted, recall = self._last_lists(n_picks, n_candidates, n_candidates, n_linked)
+        level = self._linked_level(n_picks, n_candidates, n_linked, n_wanted, recall, True)
+        return level, n_near
 
     def _can_sample(self, n_items: int) -> bool:
         """Whether a uniform sample will do. With weights it could miss the items that matter."""
@@ -169,15 +195,27 @@ class LinkedSizes(Sizes):
         n_usual = min(n_usual, most)
         if last:
             n_candidates = min(n_nominees, most)
-            n_items = max(_ITEMS_PER_PICK * n_chosen, _FEWEST_ITEMS)
+            n_items = max(self.effort.items_per_pick * n_chosen, _FEWEST_ITEMS)
             n_wanted, recall = self._last_lists(n_picks, n_usual, n_candidates, n_items)
         else:
             n_candidates = n_usual
             n_items = max(_COARSE_ITEMS_PER_PICK * n_chosen, _FEWEST_COARSE_ITEMS)
             n_items = max(min(n_items, _MOST_COARSE_ITEMS), _FEWEST_ITEMS_PER_PICK * n_chosen)
-            n_wanted, recall = math.ceil(n_usual / n_picks * _REACH), _RECALL
+            n_wanted, recall = math.ceil(n_usual / n_picks * _REACH), self.effort.recall
+        return self._linked_level(n_picks, n_candidates, n_items, n_wanted, recall, False)
+
+    def _linked_level(
+        self,
+        n_picks: int,
+        n_candidates: int,
+        n_items: int,
+        n_wanted: int,
+        recall: float,
+        search: bool,
+    ) -> Level:
         n_neighbors = max(1, min(max(n_wanted, _FEWEST_NEIGHBORS), n_candidates, _MOST_NEIGHBORS))
-        n_bytes = self._merge_bytes(n_chosen, n_candidates, n_items, n_neighbors)
+        n_edges = n_neighbors + search * (LINKED_PICKS + _SEARCH_ITEM_BYTES // _EDGE_BYTES)
+        n_bytes = self._merge_bytes(n_picks + self.job.n_held, n_candidates, n_items, n_edges)
         n_regions = math.ceil(n_bytes / self.job.merge_bytes)
         return Level(
             n_picks=n_picks,
@@ -198,7 +236,8 @@ class LinkedSizes(Sizes):
         n_linked = min(n_items, self._n_represented)
         if full and n_linked * n_candidates <= 2 * FLOOR_PAIRS:
             return max(math.ceil(spacing * _LONG_REACH), _SMALL_NEIGHBORS), _SMALL_RECALL
-        reach, recall = (_FULL_REACH, _FULL_RECALL) if full else (_REACH, _RECALL)
+        reach = _FULL_REACH if full else _REACH
+        recall = self.effort.full_recall if full else self.effort.recall
         if n_linked * spacing * _LONG_REACH <= _CHEAP_EDGES:
             reach = _LONG_REACH
         return math.ceil(spacing * reach), recall

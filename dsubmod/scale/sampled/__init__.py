@@ -8,13 +8,14 @@ RandGreeDi, the two-round scheme that has a guarantee.
 from __future__ import annotations
 
 from dsubmod.optimize.problem import Problem
+from dsubmod.optimize.solve import Outcome
 from dsubmod.scale.funnel import Funnel
 from dsubmod.scale.job import Job
-from dsubmod.scale.merge import Merger
 from dsubmod.scale.pool import Pool
 from dsubmod.scale.sampled.merge import SampledMerger
 from dsubmod.scale.sampled.nominate import nominate_and_thin
 from dsubmod.scale.sampled.sizes import SampledSizes
+from dsubmod.scale.sizes import Level
 from dsubmod.scale.workspace import Workspace
 
 
@@ -29,5 +30,14 @@ class Sampled(Funnel):
     def nominate(self, workspace: Workspace, problem: Problem, n_picks: int, name: str) -> Pool:
         return nominate_and_thin(workspace, self.sizes, problem, n_picks, name)
 
-    def merger(self, workspace: Workspace, pool: Pool, name: str) -> Merger:
+    def merger(self, workspace: Workspace, pool: Pool, name: str) -> SampledMerger:
         return SampledMerger(workspace, self.sizes, pool, name)
+
+    def search_levels(self, n_picks: int) -> list[Level]:
+        levels = self.sizes.levels(n_picks, self.sizes.expected_nominees(n_picks))
+        return [level for level in levels if level.n_regions == 1]
+
+    def search(
+        self, workspace: Workspace, pool: Pool, problem: Problem, outcome: Outcome, name: str
+    ) -> tuple[Pool, Outcome]:
+        return pool, self.merger(workspace, pool, name).search(problem, outcome)

@@ -30,6 +30,11 @@ class SampledSizes(Sizes):
         true_gains = not job.needs.coverages and not job.needs.summed
         return job.partition_is("random") and counted and true_gains and problem.submodular
 
+    @property
+    def _items_per_nominee(self) -> float:
+        """At most. Low effort nominates fewer, but high not more: thinning would stall."""
+        return CANDIDATES_PER_PICK * max(1, CANDIDATES_PER_PICK / self.effort.sampled_per_pick)
+
     def cluster_rows(self, n_picks: int) -> int:
         """Without lazy bounds a cluster costs up to the cube of its size, so slow jobs halve it."""
         job, rows = self.job, RANDOM_CLUSTER_ROWS
@@ -41,10 +46,10 @@ class SampledSizes(Sizes):
         return rows
 
     def n_candidates(self, n_picks: int) -> int:
-        return min(self.job.n_items, max(CANDIDATES_PER_PICK * n_picks, FEWEST_CANDIDATES))
+        return min(self.job.n_items, max(self.effort.sampled_per_pick * n_picks, FEWEST_CANDIDATES))
 
     def nominated_share(self, n_picks: int, n_items: int) -> float:
-        return min(1, max(self.n_candidates(n_picks) / n_items, 1 / CANDIDATES_PER_PICK))
+        return min(1, max(self.n_candidates(n_picks) / n_items, 1 / self._items_per_nominee))
 
     def fewest_per_cluster(self, n_picks: int) -> int:
         return n_picks if self.proved else 0

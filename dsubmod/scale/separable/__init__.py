@@ -20,6 +20,7 @@ from dsubmod.scale.forecast import Forecast
 from dsubmod.scale.funnel import Funnel
 from dsubmod.scale.job import Job
 from dsubmod.scale.separable.merge import ClusterMerger, cluster_bytes, fits_one_task
+from dsubmod.scale.separable.search import search
 from dsubmod.scale.separable.subset import model_on
 from dsubmod.scale.workspace import lay_out
 from dsubmod.shuffle.items import members_by_label
@@ -42,6 +43,8 @@ class Separable:
         steps = [("merge", f"by gain; {len(exact):,} clusters exact")]
         if len(exact) < len(sizes):
             steps.append(("", f"{len(sizes) - len(exact):,} too large for that are approximated"))
+        if job.problem.effort == "high":
+            steps.append(("search", "within each cluster"))
         return Forecast(
             partition="by label",
             n_clusters=len(sizes),
@@ -61,10 +64,14 @@ class Separable:
             model = model_on(workspace, items)
             funnel = self._funnel_for(replace(job, model=model, problem=problem, partition="auto"))
             own = funnel.lay_out(runner, scratch, prefix)
-            return funnel.pick(own, problem, n_picks, f"{prefix}run")
+            outcome = funnel.pick(own, problem, n_picks, f"{prefix}run")
+            return funnel.searched(own, problem, outcome, f"{prefix}search")
 
         def solve(problem: Problem) -> Outcome:
             return ClusterMerger(workspace, job, members, approximate, next(names)).solve(problem)
 
-        outcome = with_shares(job.problem, solve)
+        fixed, outcome = with_shares(job.problem, solve)
+        if fixed.effort == "high" and len(outcome.picks):
+            merger = ClusterMerger(workspace, job, members, approximate, "search")
+            outcome = search(merger, fixed, outcome)
         return outcome, doubts.is_arbitrary(job.model, job.problem, outcome)

@@ -270,23 +270,35 @@ def _request(
         excluded=np.flatnonzero(~admitted[items]),
         costs=None if costs is None else costs[items],
         seed=problem.seed,
+        effort="low" if problem.effort == "low" else "medium",  # high effort searches afterwards
         submodular=problem.submodular,
     )
     return Request(first_item=int(items[0]), problem=own, n_picks=count)
 
 
-def _run_clusters(
-    context: Context, group: Group, labels_slot: int, missing: float, requests: Sequence[Request]
-) -> Arrays:
+def cluster_objectives(
+    context: Context, group: Group, labels_slot: int
+) -> Callable[[int], core.Objective]:
+    """Read a group, and return what builds the objective of the cluster with a given first item."""
     part = context.ground.store.read(group)
     labels = np.unique(part.rows[labels_slot][:, 0], return_inverse=True)[1]
     members = {int(part.items[own[0]]): own for own in members_by_label(labels)}
     model, samples = context.model.unclustered(), Samples(context, sys.maxsize)
 
-    def answer(first_item: int, problem: Problem, count: int) -> Answer:
+    def build(first_item: int) -> core.Objective:
         heartbeat()
-        scope = TaskScope(samples, *part.at(members[first_item]), closed=True)
-        objective = model.objective(scope)
+        return model.objective(TaskScope(samples, *part.at(members[first_item]), closed=True))
+
+    return build
+
+
+def _run_clusters(
+    context: Context, group: Group, labels_slot: int, missing: float, requests: Sequence[Request]
+) -> Arrays:
+    objective_of = cluster_objectives(context, group, labels_slot)
+
+    def answer(first_item: int, problem: Problem, count: int) -> Answer:
+        objective = objective_of(first_item)
         objective.start_from(problem.initial)
         held_value, free = objective.value, np.flatnonzero(problem.allowed())
         best_single, single_gain = -1, 0.0
