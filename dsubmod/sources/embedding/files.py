@@ -105,11 +105,14 @@ def _download(name: str, revision: str | None, patterns: list[str], progress: bo
     from huggingface_hub import snapshot_download
     from tqdm import tqdm
 
+    bars: list[Any] = []
+
     class Bar(tqdm):
         def __init__(self, *args: Any, **options: Any) -> None:
             options.pop("name", None)
             disable = None if progress is None else not progress
             super().__init__(*args, **{**options, "disable": disable, "leave": False})
+            bars.append(self)
 
     try:
         return Path(
@@ -120,3 +123,6 @@ def _download(name: str, revision: str | None, patterns: list[str], progress: bo
             f"cannot get the model {name} from the Hugging Face hub ({one_line(error)}); check the "
             "name and the connection, or give a local folder"
         ) from error
+    finally:
+        for bar in reversed(bars):  # the hub leaves some open
+            bar.close()
