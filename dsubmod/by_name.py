@@ -135,7 +135,6 @@ def build_function(name: str, data: Any, **parameters: Any) -> SetFunction:
     from dsubmod.functions.clustered import Clustered
     from dsubmod.functions.modular import Modular
     from dsubmod.sources import open_ground_set
-    from dsubmod.sources.embedding.queries import embed_query
 
     family = check_function(name, parameters)
     given = {key: value for key, value in parameters.items() if value is not None}
@@ -145,8 +144,6 @@ def build_function(name: str, data: Any, **parameters: Any) -> SetFunction:
             given[key] = read_values(value, ground, key)
         elif family.takes == _CONCEPTS and key in _CONCEPTS:
             given[key] = _read_concepts(value, key)
-        elif key in MAY_BE_TEXT:
-            given[key] = embed_query(value, ground, key)
     clusters, n_clusters, quality, weight = (given.pop(key, None) for key in _ANY_FUNCTION)
 
     function: SetFunction

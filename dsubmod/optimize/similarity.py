@@ -22,6 +22,7 @@ from dsubmod.optimize.node import lazy
 from dsubmod.optimize.scope import BLOCK_ENTRIES, Edges, Scope, Similarity
 from dsubmod.runtime import in_threads
 from dsubmod.sources import open_ground_set
+from dsubmod.sources.embedding.queries import embed_query
 from dsubmod.sources.given_kernels import open_kernel
 from dsubmod.stores import GroundSet, Rows
 from dsubmod.stores.ground import finite_rows
@@ -82,7 +83,9 @@ class Vectors(Similarity):
         return self.name != "euclidean"
 
     def open_alike(self, vectors: Any, name: str) -> GroundSet:
-        """Further vectors in the data's space; one may be given as a 1-D array."""
+        """Further vectors in the data's space; one may be given as a 1-D array, a query as text."""
+        if name != "represented":
+            vectors = embed_query(vectors, self.ground, name)
         if isinstance(vectors, list | tuple) and vectors and isinstance(vectors[0], Real):
             vectors = [vectors]
         elif getattr(vectors, "ndim", None) == 1:

@@ -277,6 +277,8 @@ def test_a_query_in_plain_text(capsys):
     assert [query(spec)[0] for spec in [*texts[:3], "text:notes.csv"]] == [0, 1, 2, 3]
     Path("queries.txt").write_text("quick fox\n\nheron\n")
     assert sorted(query("queries.txt")) == [1, 4]
+    several = ds.FacilityLocationQuery("s.zarr", query={"text": ["heron", "dry sand"]})
+    assert sorted(ds.select(several, 2).indices) == [1, 2]
     np.save("q.npy", open_ground_set("s.zarr").read(2, 3))
     assert query("q.npy")[0] == 2
     ds.ingest("a.jsonl", "f.zarr", embed="text", model=hashed)
