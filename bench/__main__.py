@@ -21,7 +21,7 @@ from bench.suites import SUITES, all_rows
 from bench.text_suite import prepare_text
 from dsubmod.cli.flags import positive_int
 
-PEERS = ("submodlib", "apricot", "pynndescent", "faiss", "superkmeans")
+PEERS = ("submodlib", "apricot", "pynndescent", "faiss", "superkmeans", "semhash")
 
 
 def main(argv: list[str]) -> int:

@@ -22,6 +22,7 @@ _PACKAGES = (
     "pynndescent",
     "faiss-cpu",
     "superkmeans",
+    "semhash",
 )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from bench import judge
 from bench.certify_suite import certify_rows
 from bench.datasets import Dataset, cached
+from bench.dedup_suite import dedup_rows
 from bench.jobs.functions import CASES
 from bench.measure import Bench, Run
 from bench.results import Figure, Result
@@ -33,6 +34,7 @@ SUITES = {
     "text": "selections and kernels on sentences, against SuperKMeans, pynndescent and --baseline",
     "certify": "the time and the share of proofs",
     "weights": "weights() against the selection and --baseline",
+    "dedup": "near-duplicates and leaks, against brute force and semhash",
     "dense": "facility location on a given kernel, against Submodlib and apricot",
     "paper": "the two timing tables of the Submodlib paper",
     "functions": "every function on 5,000 items, against Submodlib",
@@ -69,6 +71,7 @@ def all_rows(sets: Sets) -> dict[str, Row]:
         rows[f"kernel/{data.stem}"] = partial(kernel_recall, data)
     rows |= text_rows(sets)
     rows |= certify_rows(sets)
+    rows |= dedup_rows(sets)
     rows["dense/given-kernel"] = partial(_given_kernel, first.head(sets.size(10_000)))
     for optimizer in _OPTIMIZERS:
         rows[f"paper/{optimizer}"] = partial(_paper_optimizer, optimizer)
