@@ -9,7 +9,7 @@ import numpy as np
 
 from dsubmod.core import COSINE, PANEL, products
 from dsubmod.kernels import kmeans
-from dsubmod.kernels.metric import Metric, squared_norms
+from dsubmod.kernels.metric import Metric, squared_norms, unit_rows
 from dsubmod.kernels.precision import FLOAT32, Precision
 from dsubmod.kernels.search import Index, make_shard
 from dsubmod.runtime import heartbeat
@@ -18,9 +18,10 @@ from dsubmod.shuffle.parts import Part
 from dsubmod.stores import Rows
 
 ROWS, LABELS = 0, 1  # the slots of a part: unit rows, and a column of label codes
-DENSE = Metric("cosine")
+DENSE, EUCLIDEAN = Metric("cosine"), Metric("euclidean")
 CELL_ROWS = 96
-_INT16 = Precision(1.001)  # a unit row's length, with room for its rounding
+_FEWEST_FOR_BYTES = 48  # rows or features: for fewer, coding costs more than it saves
+_FLOAT32_ERROR = 1e-5  # between two ways to add up one product
 _SPARE = 3  # places on a list for columns that only rounding lifts above the threshold
 _MOST_SLOTS = 1 << 17  # packed at once: a label of one row still takes a whole panel
 _SPARSE_PAIRS = 8192  # whose differences are held at once
@@ -88,6 +89,19 @@ def _some(part: Part, positions: np.ndarray) -> Rows:
     return rows if is_all else rows[positions]
 
 
+def even_centres(
+    sample: np.ndarray, k: int, rng: np.random.Generator, n_iterations: int
+) -> np.ndarray:
+    """At most k centres on a sphere around the mean, to be compared by `EUCLIDEAN`.
+
+    In a narrow cone, those of plain k-means that lie nearest its axis would draw most rows.
+    """
+    mean = sample.mean(axis=0, dtype=np.float64).astype(np.float32)
+    offsets = sample - mean
+    directions = kmeans.kmeans(DENSE, unit_rows(offsets), k, rng, n_iterations)
+    return mean + np.sqrt(squared_norms(offsets).mean()) * directions
+
+
 def _cells(
     queries: Part, asking: np.ndarray, columns: Part, own: np.ndarray, probing: Probing
 ) -> tuple[list[np.ndarray], np.ndarray]:
@@ -96,8 +110,8 @@ def _cells(
     # Rough centres do: a pair that they part gets another chance, with other centres.
     n_cells = len(rows) // CELL_ROWS
     sample = rows[rng.choice(len(rows), 12 * n_cells, replace=False)]
-    centres = kmeans.refine(DENSE, sample, sample[:n_cells], 1)
-    router = Index.exhaustive(DENSE, centres, _INT16)
+    centres = even_centres(sample, n_cells, rng, 1)
+    router = Index.exhaustive(EUCLIDEAN, centres, _in_bytes(centres, centres)[0])
     probes = router.scores(_some(queries, asking), probing.n_probes)[1]
     homes = (probes if queries is columns else router.scores(rows, 1)[1])[:, 0]
     return [own[cell] for cell in members_by_label(homes, len(centres))], probes
@@ -111,29 +125,58 @@ def _scan(
     cells: list[np.ndarray],
     threshold: float,
     into: Matches,
-    precision: Precision = _INT16,
+    rough: bool = True,
 ) -> None:
-    """Shortlist in `precision`, and let each pair's own float32 product decide."""
-    k = into.nodes.shape[1]
-    rows, others = _some(queries, asking), columns.rows[ROWS]
-    # No int16 product of unit rows is further off than this; float32 errs far less.
-    error = 3.2e-5 * math.sqrt(rows.shape[1]) if precision.scale and _is_dense(rows) else 0
-    floors = np.full(len(asking), threshold - 1 - error - 1e-5, np.float32)
-    found = _shortlist(rows, probes, others, cells, k + 1 + _SPARE, floors, precision)
+    """Shortlist, if `rough` in bytes, and let each pair's own float32 product decide."""
+    k, rows = into.nodes.shape[1], _some(queries, asking)
+    columns, cells = _visited(columns, cells, probes)
+    if not len(columns.items):
+        return
+    others = columns.rows[ROWS]
+    precision, error = _in_bytes(rows, others) if rough else (FLOAT32, 0)
+    if error > threshold / 3:  # too many would pass
+        precision, error = FLOAT32, 0
+    floors = np.full(len(asking), threshold - 1 - error - _FLOAT32_ERROR, np.float32)
+    found, scores = _shortlist(rows, probes, others, cells, k + 1 + _SPARE, floors, precision)
     listed = np.flatnonzero(found[:, 0] >= 0)
-    found = found[listed]
-    is_full = found[:, -1] >= 0
+    found, scores = found[listed], scores[listed] + np.float32(1)
     found[columns.items[found] == queries.items[asking[listed], None]] = -1
     cosines = _cosines(rows, listed, others, found)
     passed = cosines >= np.float64(threshold)
-    # Columns just short of the threshold may have pushed others off the list.
-    unsure = is_full & (passed.sum(axis=1) < k) & bool(error)
+    # On a full list, columns just short of the threshold may have displaced some that reach it.
+    blur = np.abs(scores[found >= 0] - cosines[found >= 0]).max(initial=0)
+    unsure = (scores.min(axis=1) + 2 * blur >= threshold) & (passed.sum(axis=1) < k) & bool(error)
     sure = passed.any(axis=1) & ~unsure
     nodes = np.where(passed[sure], columns.items[found[sure]], -1)
     into.offer(asking[listed[sure]], nodes, np.where(passed[sure], cosines[sure], -np.inf))
     if unsure.any():
         again = listed[unsure]
-        _scan(queries, asking[again], probes[again], columns, cells, threshold, into, FLOAT32)
+        _scan(queries, asking[again], probes[again], columns, cells, threshold, into, rough=False)
+
+
+def _visited(
+    columns: Part, cells: list[np.ndarray], probes: np.ndarray
+) -> tuple[Part, list[np.ndarray]]:
+    """Without the columns that no query visits, if that is most of them."""
+    is_visited = np.bincount(probes.ravel(), minlength=len(cells)) > 0
+    own = [cell if flag else cell[:0] for cell, flag in zip(cells, is_visited, strict=True)]
+    ends = np.cumsum(list(map(len, own)))
+    if 2 * ends[-1] > len(columns.items):
+        return columns, own
+    return columns.at(np.concatenate(own)), np.split(np.arange(ends[-1]), ends[:-1])
+
+
+def _in_bytes(rows: Rows, others: Rows) -> tuple[Precision, float]:
+    """Bytes where they save time, and a bound on the error of any product of a row and another."""
+    if not _is_dense(rows) or min(*rows.shape, len(others)) < _FEWEST_FOR_BYTES:
+        return FLOAT32, 0
+    centre = others[:: len(others) // _FEWEST_FOR_BYTES].mean(axis=0)
+    sets = [others] if rows is others else [others, rows]
+    steps = [products.byte_step(own, centre) for own in sets]
+    spans = [products.distances_to(own, centre[None], np.zeros(len(own), np.int32)) for own in sets]
+    length = math.sqrt(max(map(np.max, spans)))
+    rounding = max(steps) * math.sqrt(rows.shape[1]) / 2  # how far it can move a row
+    return Precision(steps[0], centre), rounding * (2 * length + rounding)
 
 
 def _is_dense(rows: Rows) -> bool:
@@ -148,12 +191,13 @@ def _shortlist(
     k: int,
     floors: np.ndarray,
     precision: Precision,
-) -> np.ndarray:
-    """For each row, the positions of up to k others in its cells that score above its floor."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the positions and scores of up to k others in its cells above its floor."""
     if not _is_dense(rows):
         (cell,) = cells
-        found = Index.exhaustive(Metric("cosine", True), others[cell]).scores(rows, k, floors)[1]
-        return np.where(found < 0, -1, cell[found])
+        index = Index.exhaustive(Metric("cosine", sparse=True), others[cell])
+        _, found, scores = index.scores(rows, k, floors)
+        return np.where(found < 0, -1, cell[found]), scores
     shard = make_shard(DENSE, others, np.arange(len(others)), cells, precision)
     top = products.TopK(rows, COSINE, k, lambda _: heartbeat(), floors, *precision)
     order = np.argsort(probes[:, 0], kind="stable")
@@ -161,7 +205,7 @@ def _shortlist(
         shard["panels"], shard["bias"], shard["labels"], shard["cell_starts"], probes[order], 0,
         order, np.arange(len(rows)),
     )  # fmt: skip
-    return top.result()[0]
+    return top.result()
 
 
 def _cosines(rows: Rows, listed: np.ndarray, others: Rows, found: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsubmod.curate.matching import DENSE, LABELS, ROWS
+from dsubmod.curate.matching import EUCLIDEAN, LABELS, ROWS, even_centres
 from dsubmod.kernels import kmeans
 from dsubmod.kernels.metric import Metric, squared_norms
 from dsubmod.kernels.search import nearest
@@ -76,7 +76,7 @@ class Centres(NamedTuple):
     """Sends each row to the groups of its nearest centres."""
 
     name: str  # in scratch
-    count: int
+    n_centres: int
     n_nearest: int
 
 
@@ -107,7 +107,7 @@ class Mover:
         return self._move(name, side, nodes, routes, -(-len(nodes) // size))
 
     def by_centre(self, name: str, side: Side, nodes: np.ndarray, centres: Centres) -> list[Group]:
-        return self._move(name, side, nodes, centres, centres.count)
+        return self._move(name, side, nodes, centres, centres.n_centres)
 
     def fit(self, side: Side, sample: np.ndarray, centres: Centres, seed: int) -> None:
         (group,) = self.in_runs("sample", side, sample, len(sample))
@@ -145,7 +145,7 @@ def read(store: PartStore, group: Group) -> Part:
 
 def _fit(store: PartStore, metric: Metric, sample: Group, centres: Centres, seed: int) -> None:
     points = kmeans.points(metric, read(store, sample).rows[ROWS])
-    found = kmeans.kmeans(DENSE, points, centres.count, np.random.default_rng(seed), 3)
+    found = even_centres(points, centres.n_centres, np.random.default_rng(seed), 3)
     store.scratch.write(centres.name, {"centres": found})
 
 
@@ -175,4 +175,5 @@ def _move_block(
 
 def _nearest(store: PartStore, metric: Metric, rows: Rows, centres: Centres) -> np.ndarray:
     points = store.scratch.read(centres.name)["centres"]
-    return nearest(DENSE, kmeans.points(metric, rows), points, min(centres.n_nearest, len(points)))
+    k = min(centres.n_nearest, len(points))
+    return nearest(EUCLIDEAN, kmeans.points(metric, rows), points, k)

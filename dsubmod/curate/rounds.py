@@ -12,6 +12,7 @@ import logging
 import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ from dsubmod.runtime import Runner
 logger = logging.getLogger("dsubmod")
 
 _SHARE_OF_MISSES = 0.5  # of those allowed: recall is a promise, and their number an estimate
-_PRODUCTS_TO_ROUTE = 1000  # what moving a row and finding its cells costs, in scanned products
+_PRODUCTS_TO_ROUTE = 800  # what moving a row and finding its cells costs, in scanned products
 _MOST_PROBES = 256
 _ROUNDS_AHEAD = 4  # comparing all pairs is chosen once it costs less than so many rounds
 
@@ -91,7 +92,7 @@ class Rounds:
         n_pairs = _count_pairs(uncleared, columns)
         if kept is columns and len(uncleared.numbers) == len(kept.numbers):
             uncleared, n_pairs = kept, n_pairs / 2
-        exact = exact or n_pairs <= _ROUNDS_AHEAD * cost
+        exact = exact or n_pairs <= cost * _ROUNDS_AHEAD * (1 + len(self.finds) // 8)
         with self._mover(n_rows * (n_groups_each + 1)) as mover:
             if exact:
                 found = self._compare_all(mover, uncleared, columns)
@@ -108,10 +109,10 @@ class Rounds:
         self.drops, self.kept = sweep.advance(self.n_nodes), sweep.kept
         self.cleared = (before if exact else self.cleared) & self.kept
         # A node comes back when its keeper goes, and may match others that it has not met.
-        n_revived = np.count_nonzero(self.kept & ~before)
+        n_revived = int(np.count_nonzero(self.kept & ~before))
         if exact:
             return n_revived
-        self.finds.append(np.count_nonzero(before & ~self.kept))
+        self.finds.append(int(np.count_nonzero(before & ~self.kept)))
         return n_revived + _still_to_find(self.finds)
 
     def _compare_all(self, mover: Mover, queries: Nodes, columns: Nodes) -> Found:
@@ -127,7 +128,9 @@ class Rounds:
 
     def _effort(self) -> tuple[int, int]:
         """The groups that a row joins, and the cells that it visits in each."""
-        n_doublings = min(max(len(self.finds) - 2, 0), 8)
+        # A round that finds nearly as many as the one before shows that rounds miss many.
+        slow = [later > earlier / 2 + 10 for earlier, later in pairwise(self.finds)]
+        n_doublings = sum(slow) + max(len(self.finds) - 3, 0)
         n_probes = min(math.ceil(2 + 29 * (1 - self.threshold)) << n_doublings, _MOST_PROBES)
         return 2 if n_probes < 32 else 3, n_probes
 
@@ -158,6 +161,6 @@ def _still_to_find(finds: list[int]) -> float:
         return math.inf
     if len(finds) > 2 and finds[-2:] == [0, 0]:
         return 0
-    # Easy pairs go first, so the series shrinks more slowly than it began.
-    ratio = float(np.clip(2 * (finds[-1] + 1) / (finds[-2] + 1), 1 / 3, 0.75))
+    # The first round takes the easy pairs, so the series shrinks more slowly than it begins.
+    ratio = float(np.clip((finds[-1] + 1) / (finds[-2] + 1), 1 / 3, 0.75))
     return (finds[-1] + 1) * ratio / (1 - ratio)
