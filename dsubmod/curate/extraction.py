@@ -115,7 +115,7 @@ def extract(
     )
     url, remarks = locations.absolute(path), Remarks()
     files = find_files(source, "source", remarks)
-    wanted = read_wanted(picks, store and origin_of(open_ground_set(store, "store")))
+    wanted = read_wanted(picks, origin_of(open_ground_set(store, "store")) if store else None)
     output = subsets.Output(url, overwrite, [*files, wanted.url, store])
     stamps = {file: source_stamp(file) for file in files}
     files, options = _as_recorded(files, options, wanted)
@@ -150,11 +150,11 @@ def _as_recorded(
 ) -> tuple[list[str], ReaderOptions]:
     """The files in the order in which their rows were numbered, and how they were read."""
     if wanted.origin is None:
-        if wanted.url is not None and wanted.ids is None:
+        if wanted.unchecked and wanted.ids is None:
             warn_user(
-                f"{hide_secrets(wanted.url)} names rows by number, and does not say of which "
-                "files, so a change in them would go unnoticed; give the store that it was made "
-                "from with --store, or save it as Parquet"
+                "the picks name rows by number, and do not say of which files, so a change in "
+                "those would go unnoticed; give the store that they were made from with --store, "
+                "or give them as a Parquet file"
             )
         return files, options
     known, missing, others = recognise(files, wanted.origin["files"])
@@ -219,7 +219,8 @@ class _Finder:
     def _check_not_ids(self, stretch: Stretch, name: str) -> None:
         """Numbers that could be ids or row numbers must name the same items as either."""
         start, stop = np.searchsorted(self._sorted, [stretch.first, stretch.stop])
-        ids, are_numbers = [], False
+        ids: list[str] = []
+        are_numbers = False
         with suppress(ValueError):  # then they were never taken for ids
             ids, are_numbers = stretch.ids(name) if start < stop else ([], False)
         for row in self._sorted[start:stop].tolist() if are_numbers else ():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 from base64 import b64encode
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import IO, Any
 
 import pyarrow as pa
@@ -21,6 +21,7 @@ from dsubmod.sources.readers.arrow_types import (
     lists_of,
     plain_array,
 )
+from dsubmod.sources.readers.binary import UNNAMED_INDEX
 from dsubmod.sources.readers.pieces import Piece, Remarks, one_line
 from dsubmod.sources.whole_rows import CellTypes, Whole
 from dsubmod.stores.outputs import FORMATS, delimited_cell, escape_cell
@@ -83,7 +84,7 @@ class Output:
         import pyarrow.parquet as pq
 
         fields = [(name, self._common_type(name, remarks)) for name in self._types]
-        schema = pa.schema(fields, _without_ranges(self._metadata or {}))
+        schema = pa.schema(fields, _restated(self._metadata or {}, self._types))
         with pq.ParquetWriter(file, schema, write_page_checksum=True) as writer:
             held, n_bytes = [], 0
             for rows in parts:
@@ -147,15 +148,20 @@ class Output:
             write(zip(*(column.to_pylist() for column in texts), strict=True))
 
 
-def _without_ranges(metadata: dict[bytes, bytes]) -> dict[bytes, bytes]:
-    """What pandas and Hugging Face say of the columns, less what describes the rows."""
+def _restated(metadata: dict[bytes, bytes], names: Collection[str]) -> dict[bytes, bytes]:
+    """What pandas and Hugging Face say of the columns. An index is a range no longer."""
     kept = {key: value for key, value in metadata.items() if key != b"dsubmod"}
-    if b"pandas" in kept:
-        described = json.loads(kept[b"pandas"])
-        levels = described.get("index_columns") or []
-        described["index_columns"] = [level for level in levels if isinstance(level, str)]
-        kept[b"pandas"] = json.dumps(described).encode()
-    return kept
+    if b"pandas" not in kept:
+        return kept
+    described = json.loads(kept[b"pandas"])
+    match described.get("index_columns"):
+        case [{"name": name}]:
+            column = UNNAMED_INDEX if name is None else str(name)
+            described["index_columns"] = [column] * (column in names)
+            types = {"pandas_type": "int64", "numpy_type": "int64", "metadata": None}
+            entry = {"name": name, "field_name": column, **types}
+            described["columns"] = described.get("columns", []) + [entry] * (column in names)
+    return {**kept, b"pandas": json.dumps(described).encode()}
 
 
 def _fits_parquet(kind: Any) -> bool:

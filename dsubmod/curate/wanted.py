@@ -10,7 +10,7 @@ import numpy as np
 
 from dsubmod.curate.duplicates import Duplicates
 from dsubmod.optimize.selection import Selection
-from dsubmod.sources.ids import Ids, RowNumbers
+from dsubmod.sources.ids import Ids, RowNumbers, is_known_rows
 from dsubmod.sources.in_place import existing_url
 from dsubmod.sources.origins import Origin, origin_of
 from dsubmod.sources.picks import read_picks
@@ -26,6 +26,7 @@ class Wanted:
     rest: bool = False
     origin: Origin | None = None
     url: str | None = None  # of the file that named them
+    unchecked: bool = False  # they are a result that has lost its origin
     maybe_ids: bool = False  # nothing says whether `rows` are row numbers or ids
     n_items: int | None = None  # of a mask
 
@@ -40,11 +41,11 @@ def read_wanted(picks: Any, origin: Origin | None) -> Wanted:
         ground, has_ids = picks.__dsubmod_origin__()
         origin = origin or (None if ground is None else origin_of(ground))
         ids = picks.ids if has_ids else None
-        return _from_columns(picks.indices, ids, origin, rest=isinstance(picks, Duplicates))
+        return _from_columns(picks.indices, ids, origin, isinstance(picks, Duplicates))
     values = np.asarray(picks if hasattr(picks, "__array__") else _as_list(picks))
     if values.dtype.kind == "b" and values.ndim == 1:
         return Wanted(np.flatnonzero(values), origin=origin, n_items=len(values))
-    return Wanted(_row_numbers(values), origin=origin, maybe_ids=True)
+    return Wanted(_row_numbers(values), origin=origin, maybe_ids=not is_known_rows(picks))
 
 
 def _as_list(picks: Any) -> Any:
@@ -89,7 +90,7 @@ def _from_columns(
         return Wanted(rows, _as_keys(ids) if by_id else None, rest, origin)
     # Picks from data without ids have their row numbers in both columns.
     if ids is None or (rows is not None and np.array_equal(ids, rows)):
-        return Wanted(rows, None, rest, origin, maybe_ids=True)
+        return Wanted(rows, None, rest, origin, unchecked=origin is None, maybe_ids=True)
     return Wanted(rows, _as_keys(ids), rest, origin)
 
 

@@ -6,6 +6,7 @@ import csv
 import io
 import json
 import re
+from collections.abc import Callable
 from typing import IO, Any
 
 import numpy as np
@@ -96,8 +97,13 @@ def _ids(values: Any) -> np.ndarray:
     return as_column(np.array(values, object)) if len(values) else np.empty(0, np.int64)
 
 
-_FIELDS = {"index": _indices, "id": _ids, "gain": _numbers, "weight": _numbers}
-_FIELDS["duplicate_of"] = np.asarray
+_FIELDS: dict[str, Callable[[Any], np.ndarray]] = {
+    "index": _indices,
+    "id": _ids,
+    "gain": _numbers,
+    "weight": _numbers,
+    "duplicate_of": np.asarray,
+}
 
 
 def _read_parquet(file: IO[bytes]) -> tuple[dict[str, Any], Manifest]:

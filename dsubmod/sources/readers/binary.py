@@ -19,7 +19,7 @@ from dsubmod.sources.readers.pieces import PIECE_BYTES, Piece, Remarks, one_line
 from dsubmod.stores.ground import GroundSet, as_column, dense_block
 from dsubmod.stores.store import check_width
 
-_UNNAMED_INDEX = "__index_level_0__"  # as pyarrow calls it
+UNNAMED_INDEX = "__index_level_0__"  # as pyarrow calls it
 
 
 @contextmanager
@@ -39,12 +39,12 @@ def _index_range(levels: list[Any], n_rows: int | None) -> tuple[str, range] | N
     """The name and values of an index that pandas stored as a range, not as a column."""
     match levels:
         case [{"name": None, "start": 0, "step": 1}]:
-            return _UNNAMED_INDEX, range(sys.maxsize)
+            return UNNAMED_INDEX, range(sys.maxsize)
         case [{"name": name, "start": int(start), "stop": int(stop), "step": int(step)}]:
             values = range(start, stop, step or 1)
             # A part of a table may still carry the description of the whole.
             if len(values) == n_rows:
-                return _UNNAMED_INDEX if name is None else str(name), values
+                return UNNAMED_INDEX if name is None else str(name), values
     return None
 
 
@@ -54,7 +54,7 @@ def _with_index(
     """The table with its pandas index as one column, and the name of that."""
     names = table.column_names
     if stored := _index_range(levels, n_rows):
-        name = _UNNAMED_INDEX if stored[0] in names else stored[0]
+        name = UNNAMED_INDEX if stored[0] in names else stored[0]
         part = stored[1][first_row : first_row + len(table)]
         if name in names or len(part) < len(table):
             return table, None
@@ -129,7 +129,7 @@ def read_parquet(url: str, options: ReaderOptions, remarks: Remarks) -> Iterator
         batches = content.iter_batches(max(1, 2 * PIECE_BYTES // row_bytes), use_threads=False)
         described = content.schema_arrow.pandas_metadata
         for piece in arrow_pieces(url, batches, described, content.metadata.num_rows):
-            if piece.implied not in (_UNNAMED_INDEX, JOINED_INDEX):
+            if piece.implied not in (UNNAMED_INDEX, JOINED_INDEX):
                 piece.implied = None  # a named range, which 0.1.0 read from Parquet alone
             yield piece
 
