@@ -4,7 +4,8 @@
 they lie (`in_place`), and files through `readers/` and `conversion`. `ingestion` stores them
 (`frames_v1` serves the stores of 0.1.0), with `embedding/` for text. `items` and `ids` read the
 ways to name items, `picks` and `given_kernels` read selections and kernels, and `inspection`
-describes a path.
+describes a path. `origins` records which files the rows came from; `whole_rows` and `originals`
+read them again, for `extract` and for reports.
 """
 
 from dsubmod.sources.items import resolve_items, union
