@@ -243,6 +243,11 @@ def test_where_there_is_nothing_to_choose(rows, picks, options):
     assert "but so is a random subset" in str(proof)
 
 
+def test_rounding_that_hides_everything_proves_nothing():
+    function = ds.FacilityLocation(clustered_rows(9), metric="euclidean", gamma=1e30)
+    assert ds.certify(function, [0, 1]).share <= 0
+
+
 def test_the_sentence_rounds_down():
     def sentence(value):
         return str(Certificate(value=value, random_value=1, upper_bound=2, rounding=1e-9))

@@ -66,8 +66,9 @@ class Bound:
             bound = self._tuned_bound(prices, picks, random_value)
         else:
             bound = self._total(prices, self.bonuses, self.knapsack)
-        # The last part is for weights and given kernels, which are read as float32.
-        allowance += sum(map(rounding.cover_error, self.covers)) + 8 * rounding.UNIT * abs(bound)
+        if len(self.candidates) or len(self.problem.initial):  # else no similarity counts
+            allowance += sum(map(rounding.cover_error, self.covers))
+        allowance += 8 * rounding.UNIT * abs(bound)  # weights and given kernels are read as float32
         return Certificate(
             value=value,
             random_value=random_value,
@@ -106,7 +107,8 @@ class Bound:
         n_candidates, n_picks = len(self.candidates), max(self.problem.expected_picks(), 1)
         shares = np.isin(self.candidates, picks).astype(np.float64)
         n_listed, length = list_sizes(sum(c.n_items for c in self.covers), n_candidates, n_picks)
-        if n_listed == n_candidates:  # the lists hold every pair that counts, so they are the proof
+        if n_listed == n_candidates or all(c.coverage.similarity.sparse for c in self.covers):
+            # The lists hold every pair that counts, so they are the proof.
             return self._tune(np.arange(n_candidates), length, prices, shares, random_value)[0]
 
         n_sampled = max(_SAMPLED_ITEMS_PER_PICK * n_picks, _FEWEST_SAMPLED_ITEMS)

@@ -28,16 +28,18 @@ class Certificate:
     @property
     def share(self) -> float:
         """(value - random_value) / (upper_bound - random_value); 1 if any subset is the best."""
-        if self._is_best(self.value) and self._is_best(self.random_value):
+        if self._is_all_alike():
             return 1.0
         room = self.upper_bound - self.random_value
         return (self.value - self.random_value) / room if room > 0 else 0.0
 
-    def _is_best(self, value: float) -> bool:
-        return self.upper_bound - value <= 2 * self.rounding
+    def _is_all_alike(self) -> bool:
+        """Whether both values meet the bound, and rounding is too small to hide a better set."""
+        meet = self.upper_bound - min(self.value, self.random_value) <= 1.01 * self.rounding
+        return meet and self.rounding <= 1e-3 * abs(self.upper_bound) + 1e-30
 
     def __str__(self) -> str:
-        if self._is_best(self.value) and self._is_best(self.random_value):
+        if self._is_all_alike():
             return "The picks are the best possible to within rounding, but so is a random subset."
         if self.value <= self.random_value:
             return "The picks are no better than a random subset."

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ Pairs = VectorPairs | KernelPairs
 
 _TASK_BYTES = 320 << 20
 _FEWEST_BAND_ROWS, _LONG_BAND_ROWS = 2048, 16384
-_BANDS, _MOST_BANDS = 16, 64  # a task pairs two bands; only long ones make more than the first
+_BANDS, _MOST_BANDS = 16, 32  # a task pairs two bands; only long ones make more than the first
 _SAMPLED_RANK = 8  # a list ends at so near a sampled candidate, which sets its length within 35%
 
 
@@ -27,9 +28,9 @@ class Band(NamedTuple):
     number: int
     run: slice  # of all that the pass is about
     items: np.ndarray
-    floors: np.ndarray
-    caps: np.ndarray
-    weights: np.ndarray
+    floors: np.ndarray = np.empty(0)
+    caps: np.ndarray = np.empty(0)
+    weights: np.ndarray = np.empty(0)
 
     @property
     def covered(self) -> bool:
@@ -73,10 +74,10 @@ class Cover:
 
     def rewards(self, candidates: np.ndarray, prices: np.ndarray, items: np.ndarray) -> np.ndarray:
         """For each item of the ground set that is a candidate, its excess over `items`' prices."""
-        tasks = self._tasks(items, candidates, prices)
-        results = self._runner.map("pairs", _add_excesses, tasks, n_bytes=_TASK_BYTES)
+        tiles = self._tiles(items, candidates, prices)
+        results = self._map(_add_excesses, tiles)
         rewards = np.zeros(self.coverage.similarity.n_items)
-        for (_, rows, columns), (of_columns, of_rows) in zip(tasks, results, strict=True):
+        for (rows, columns), (of_columns, of_rows) in zip(tiles, results, strict=True):
             rewards[columns.items] += of_columns
             if of_rows is not None:
                 rewards[rows.items] += of_rows
@@ -85,71 +86,63 @@ class Cover:
     def lists(
         self, candidates: np.ndarray, held: np.ndarray, length: int, rng: np.random.Generator
     ) -> list[Lists]:
-        """About `length` candidates per item: all above some level, which is at least `held`."""
-        lowest = held
-        if length < len(candidates):
+        """All candidates above some level per item, which is at least `held`.
+
+        That leaves about `length` of them; of a sparse kernel, its whole rows.
+        """
+        similarity: Any = self.coverage.similarity
+        lowest, n_entries = held, self.n_items * min(length, len(candidates))
+        if similarity.sparse:
+            n_entries = similarity.matrix.nnz
+        elif length < len(candidates):
             size = min(_SAMPLED_RANK * len(candidates) // length, len(candidates))
             sample = np.sort(rng.choice(candidates, size, replace=False))
             lowest = np.maximum(held, self.by(sample, _SAMPLED_RANK))
-        tasks = self._tasks(np.arange(self.n_items), candidates, lowest)
-        places = np.full(self.coverage.similarity.n_items, -1, np.int32)
+        tiles, runner = self._tiles(np.arange(self.n_items), candidates, lowest), self._runner
+        places = np.full(similarity.n_items, -1, np.int32)
         places[candidates] = np.arange(len(candidates))
-        n_bytes, runner = 12 * self.n_items * min(length, len(candidates)), self._runner
-        with runner.scratch(self._place, n_bytes=n_bytes, near=self._url) as scratch:
-            writing = [
-                (pairs, rows, columns, scratch, places[rows.items] if columns.covered else None,
-                 places[columns.items])
-                for pairs, rows, columns in tasks
-            ]  # fmt: skip
-            runner.map("pairs", _write_pairs, writing, n_bytes=_TASK_BYTES)
-            bands = {rows.number: rows for _, rows, _ in tasks}.values()
-            n_parts = 1 + max(columns.number for _, _, columns in tasks)
-            sorting = [(scratch, band, n_parts, lowest[band.run]) for band in bands]
-            return runner.map("lists", _sort_pairs, sorting, n_bytes=4 * n_bytes // len(bands))
+        with runner.scratch(self._place, n_bytes=12 * n_entries, near=self._url) as scratch:
+            self._map(_write_pairs, tiles, scratch, runner.share(places))
+            bands = {rows.number: rows for rows, _ in tiles}.values()
+            n_parts = 1 + max(columns.number for _, columns in tiles)
+            tasks = [(scratch, band, n_parts, lowest[band.run]) for band in bands]
+            return runner.map("lists", _sort_pairs, tasks, n_bytes=48 * n_entries // len(bands))
+
+    def _map(self, task: Callable[..., Any], tiles: list[tuple[Band, Band]], *others: Any) -> list:
+        bands = {id(band): band for tile in tiles for band in tile}
+        shared = {key: self._runner.share(band) for key, band in bands.items()}
+        tasks = [(self._pairs, *(shared[id(band)] for band in tile), *others) for tile in tiles]
+        return self._runner.map("pairs", task, tasks, n_bytes=_TASK_BYTES)
 
     def _is_mirrored(self, n_items: int, n_candidates: int) -> bool:
         """Whether a pass is shorter over all pairs of items, each of them once."""
         symmetric = isinstance(self._pairs, VectorPairs) and self.coverage.similarity.symmetric
         return symmetric and n_items == self.n_items and 2 * n_candidates > n_items
 
-    def _tasks(
+    def _tiles(
         self, items: np.ndarray, candidates: np.ndarray, prices: np.ndarray
-    ) -> list[tuple[Pairs, Band, Band]]:
+    ) -> list[tuple[Band, Band]]:
+        """The bands of items and of candidates that each task compares."""
         # An item at its cap, or without weight, has nothing to give.
         floors = np.where((prices < self.cap) & (self.weights > 0), prices, np.float32(np.inf))
+        terms = [values[items] for values in (floors, self.cap, self.weights)]
         rows = [
-            Band(
-                number,
-                run,
-                items[run],
-                *(of[items[run]] for of in (floors, self.cap, self.weights)),
-            )
+            Band(number, run, items[run], *(values[run] for values in terms))
             for number, run in enumerate(_band_runs(len(items)))
         ]
         if self._is_mirrored(len(items), len(candidates)):
-            return [
-                (self._pairs, row, column if column.number > row.number else _as_candidates(column))
-                for row in rows
-                for column in rows[row.number :]
-            ]
+            diagonal = [(row, Band(row.number, row.run, row.items)) for row in rows]
+            return [*itertools.combinations(rows, 2), *diagonal]
         spans = _band_runs(len(candidates))
         if self.coverage.similarity.sparse:
             spans = [slice(0, len(candidates))]
-        nothing = np.empty(0, np.float32)
-        columns = [
-            Band(number, run, candidates[run], nothing, nothing, nothing)
-            for number, run in enumerate(spans)
-        ]
-        return [(self._pairs, row, column) for row in rows for column in columns]
+        columns = [Band(number, run, candidates[run]) for number, run in enumerate(spans)]
+        return list(itertools.product(rows, columns))
 
 
 def _band_runs(count: int) -> list[slice]:
     size = min(-(-count // _BANDS), max(_LONG_BAND_ROWS, -(-count // _MOST_BANDS)))
     return runs(count, max(size, _FEWEST_BAND_ROWS))
-
-
-def _as_candidates(band: Band) -> Band:
-    return band._replace(floors=band.floors[:0], caps=band.caps[:0], weights=band.weights[:0])
 
 
 def _excesses(pairs: Pairs, rows: Band, columns: Band) -> Iterator[tuple[Band, Found]]:
@@ -173,12 +166,7 @@ def _add_excesses(pairs: Pairs, rows: Band, columns: Band) -> tuple[np.ndarray, 
 
 
 def _write_pairs(
-    pairs: Pairs,
-    rows: Band,
-    columns: Band,
-    scratch: Scratch,
-    row_places: np.ndarray | None,
-    column_places: np.ndarray,
+    pairs: Pairs, rows: Band, columns: Band, scratch: Scratch, places: np.ndarray
 ) -> None:
     """Leave the pairs in scratch, each candidate named by its place. Those at -1 are none."""
     empty = Found(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, np.float32))
@@ -186,9 +174,8 @@ def _write_pairs(
     if columns.covered:
         parts[f"{columns.number}-{rows.number}"] = [empty]
     for band, (items, candidates, similarities) in _excesses(pairs, rows, columns):
-        other, places = (columns, column_places) if band is rows else (rows, row_places)
-        assert places is not None
-        found = Found(items.astype(np.int32), places[candidates], similarities)
+        other = columns if band is rows else rows
+        found = Found(items.astype(np.int32), places[other.items][candidates], similarities)
         parts[f"{band.number}-{other.number}"].append(found.where(found.candidates >= 0))
     for name, pieces in parts.items():
         scratch.write(name, _joined(pieces)._asdict())

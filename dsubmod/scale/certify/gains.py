@@ -29,7 +29,8 @@ def all_gains(
             f"{format_bytes(n_bytes)} in one task, which may use "
             f"{format_bytes(runner.task_memory)}; give the workers more memory"
         )
-    shared = runner.share(model.with_inputs(lambda source: source.staged(runner, scratch), {}))
+    staged = model.with_inputs(lambda source: source.staged(runner, scratch), {})
+    shared = runner.share((staged, Scope()))
     tasks = [(shared, held, always, candidates[run]) for run in runs(len(candidates), size)]
     return np.concatenate([np.empty(0), *runner.map("gains", _gains, tasks, n_bytes=n_bytes)])
 
@@ -45,9 +46,13 @@ def block_size(model: Model, n_held: int, n_candidates: int) -> tuple[int, int]:
         size = (size + 1) // 2
 
 
-def _gains(model: Model, held: np.ndarray, always: np.ndarray, block: np.ndarray) -> np.ndarray:
-    items = union(always, block)
-    objective = model.objective(Scope(None if len(items) == model.n_items else items))
+def _gains(
+    shared: tuple[Model, Scope], held: np.ndarray, always: np.ndarray, block: np.ndarray
+) -> np.ndarray:
+    (model, everyone), items = shared, union(always, block)
+    scope = Scope(None if len(items) == model.n_items else items)
+    scope.cached("all", lambda: everyone)  # sums over all items are then made once per worker
+    objective = model.objective(scope)
     objective.start_from(np.searchsorted(items, held).tolist())
     gains, new = np.zeros(len(block)), ~np.isin(block, held)
     gains[new] = objective.gains(np.searchsorted(items, block[new]))

@@ -15,8 +15,7 @@ from dsubmod.optimize.scope import Edges, Scope, Similarity
 from dsubmod.runtime import heartbeat
 from dsubmod.stores import GroundSet, Rows
 
-_QUERY_ROWS = 2048
-_SEARCHED_ROWS, _SEARCHED_BYTES = 16384, 1 << 25  # at most, of the candidates that a task holds
+_QUERY_ROWS, _SEARCHED_ROWS, _BLOCK_BYTES = 2048, 16384, 1 << 25  # at most, at a time
 _KERNEL_ENTRIES = 1 << 22
 
 
@@ -43,9 +42,9 @@ class VectorPairs:
     def ranked(self, items: np.ndarray, candidates: np.ndarray, rank: int) -> np.ndarray:
         """Each item's similarity to its `rank`-th nearest candidate; -inf if there are too few."""
         scores = np.full((len(items), rank), -np.inf, np.float32)
-        for run in self._searched_runs(len(candidates)):
+        for run in self._runs(len(candidates), _SEARCHED_ROWS):
             search = ExactSearch(self.metric, self._rows(self.ground, candidates[run]))
-            for block in runs(len(items), _QUERY_ROWS):
+            for block in self._runs(len(items), _QUERY_ROWS):
                 queries, floors = self._rows(self.represented, items[block]), scores[block, 0]
                 found = search.nearest(queries, rank, floors.copy())[1]
                 scores[block] = np.sort(np.hstack([scores[block], found]))[:, -rank:]
@@ -57,11 +56,11 @@ class VectorPairs:
         self, items: np.ndarray, candidates: np.ndarray, floors: np.ndarray, mirror: np.ndarray
     ) -> Iterator[Found]:
         """The pairs above the item's entry in `floors`, or the candidate's in `mirror`."""
-        for run in self._searched_runs(len(candidates)):
+        for run in self._runs(len(candidates), _SEARCHED_ROWS):
             order = np.argsort(mirror[run], kind="stable")
             search = ExactSearch(self.metric, self._rows(self.ground, candidates[run])[order])
             order += run.start
-            for block in runs(len(items), _QUERY_ROWS):
+            for block in self._runs(len(items), _QUERY_ROWS):
                 queries = self._rows(self.represented, items[block])
                 for found in self._search(search, queries, floors[block], mirror[order]):
                     yield Found(found.items + block.start, order[found.candidates], found[2])
@@ -87,9 +86,9 @@ class VectorPairs:
         heartbeat()
         return self.metric.prepare(Scope(items).rows(source))
 
-    def _searched_runs(self, count: int) -> list[slice]:
-        fitting = _SEARCHED_BYTES * self.ground.n_items // max(self.ground.nbytes, 1)
-        return runs(count, min(fitting, _SEARCHED_ROWS))
+    def _runs(self, count: int, most: int) -> list[slice]:
+        fitting = _BLOCK_BYTES * self.ground.n_items // max(self.ground.nbytes, 1)
+        return runs(count, min(fitting, most))
 
 
 @dataclass
