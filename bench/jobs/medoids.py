@@ -1,0 +1,64 @@
+"""High effort and FasterPAM, on vectors and on OR-Library's p-median problems."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from bench.jobs import Record
+from bench.jobs.ours import import_everything
+
+
+def fasterpam(record: Record, data: str, budget: int) -> None:
+    """Time the cosine distances too, as dsubmod's time includes its kernel."""
+    import kmedoids
+
+    rows = np.load(data)
+    with record.timed():
+        distances = rows @ rows.T
+        np.subtract(1, distances, out=distances)
+        picks = kmedoids.fasterpam(distances, budget, random_state=0).medoids
+    record.save(picks=picks.astype(np.int64))
+
+
+def fasterpam_on_graphs(record: Record, folder: str) -> None:
+    import kmedoids
+
+    _solve_graphs(record, folder, lambda of, p: kmedoids.fasterpam(of, p, random_state=0).medoids)
+
+
+def select_on_graphs(record: Record, folder: str, effort: str) -> None:
+    import dsubmod
+
+    def solve(distances: np.ndarray, n_medians: int) -> np.ndarray:
+        function = dsubmod.FacilityLocation(kernel=distances.max() - distances)
+        return dsubmod.select(function, n_medians, effort=effort).indices
+
+    import_everything()
+    _solve_graphs(record, folder, solve)
+
+
+def read_graph(path: Path) -> tuple[np.ndarray, int]:
+    """Return a problem's shortest paths and its number of medians."""
+    from scipy.sparse.csgraph import shortest_path
+
+    (n_vertices, _, n_medians), *edges = np.array(path.read_text().split(), int).reshape(-1, 3)
+    lengths = np.zeros((n_vertices, n_vertices))
+    for one, other, length in edges:  # a repeated edge takes its last length
+        lengths[one - 1, other - 1] = lengths[other - 1, one - 1] = length
+    return shortest_path(lengths), int(n_medians)
+
+
+def _solve_graphs(
+    record: Record, folder: str, solve: Callable[[np.ndarray, int], np.ndarray]
+) -> None:
+    excesses = []
+    for line in Path(folder, "optima.txt").read_text().splitlines():
+        name, optimum = line.split()
+        distances, n_medians = read_graph(Path(folder, f"{name}.txt"))
+        with record.timed():
+            picks = solve(distances, n_medians)
+        excesses.append(100 * (distances[picks].min(axis=0).sum() / float(optimum) - 1))
+    record.facts.update(
+        percent_above=float(np.mean(excesses)), optimal=excesses.count(0), problems=len(excesses)
+    )
