@@ -14,6 +14,7 @@ from pathlib import Path
 
 from bench import judge
 from bench.datasets import Dataset, cache_folder, open_dataset
+from bench.effort_suite import plot_effort
 from bench.measure import Bench, JobError
 from bench.results import Result, describe_machine, plot_growth, write_results
 from bench.rows import Row, Sets
@@ -21,7 +22,7 @@ from bench.suites import SUITES, all_rows
 from bench.text_suite import prepare_text
 from dsubmod.cli.flags import positive_int
 
-PEERS = ("submodlib", "apricot", "pynndescent", "faiss", "superkmeans", "semhash")
+PEERS = ("submodlib", "apricot", "pynndescent", "faiss", "superkmeans", "semhash", "kmedoids")
 
 
 def main(argv: list[str]) -> int:
@@ -64,7 +65,7 @@ def _build_parser() -> argparse.ArgumentParser:
         "--baseline",
         type=_built_checkout,
         metavar="PATH",
-        help="a built checkout of 0.1.0, timed like a peer in text/select and text/wide",
+        help="a built checkout of 0.1.0, timed like a peer in text, effort and weights",
     )
     add("--timeout", type=float, default=30, metavar="SECONDS", help="for a Submodlib run (30)")
     add("--cores", type=positive_int, default=2, metavar="N", help="cores to use, on Linux (2)")
@@ -77,6 +78,7 @@ def _build_parser() -> argparse.ArgumentParser:
     data("--text", default="text-1m", metavar="SET", help="(text-1m)")
     data("--text-wide", default="text-1m-768", metavar="SET", help="(text-1m-768)")
     data("--text-transformer", default="text-200k", metavar="SET", help="(text-200k)")
+    data("--p-median", type=Path, metavar="FOLDER", help="OR-Library's problems, for effort")
     data("--shrink", type=positive_int, default=1, metavar="N", help="divide all sizes by N")
     return parser
 
@@ -99,7 +101,7 @@ def _open_sets(args: argparse.Namespace) -> Sets:
 
     small = [shrunk(name) for name in args.small]
     others = (args.large, args.wide, args.huge, args.text, args.text_wide, args.text_transformer)
-    return Sets(small, *map(shrunk, others), shrink=args.shrink)
+    return Sets(small, *map(shrunk, others), shrink=args.shrink, p_median=args.p_median)
 
 
 def _choose_rows(rows: dict[str, Row], wanted: list[str], skipped: list[str]) -> dict[str, Row]:
@@ -147,7 +149,8 @@ def _run(rows: dict[str, Row], args: argparse.Namespace, command: str) -> int:
     if missing:
         raise ValueError(f"{missing[0]} is missing: pip install '.[bench]', or see --peers")
     folder = args.output or cache_folder() / "results" / time.strftime("%Y-%m-%d-%H%M%S")
-    if any((folder / name).exists() for name in ("results.json", "results.md", "growth.png")):
+    outputs = ("results.json", "results.md", "growth.png", "effort.png")
+    if any((folder / name).exists() for name in outputs):
         raise ValueError(f"{folder} already holds results; choose another --output")
     folder.mkdir(parents=True, exist_ok=True)
     if hasattr(os, "sched_setaffinity"):
@@ -169,6 +172,7 @@ def _run(rows: dict[str, Row], args: argparse.Namespace, command: str) -> int:
             print(f"\n{result}", flush=True)
             write_results(folder, command, machine, results)
     plot_growth(folder / "growth.png", results)
+    plot_effort(folder / "effort.png", results)
 
     verdicts = [figure.verdict for result in results for figure in result.figures]
     n_failed = sum(result.error is not None for result in results)

@@ -23,6 +23,7 @@ _PACKAGES = (
     "faiss-cpu",
     "superkmeans",
     "semhash",
+    "kmedoids",
 )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -27,6 +28,7 @@ class Sets:
     text_wide: Dataset
     text_transformer: Dataset
     shrink: int = 1
+    p_median: Path | None = None  # a folder of problems with known optima
 
     def size(self, count: int) -> int:
         return max(2, count // self.shrink)

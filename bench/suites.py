@@ -9,6 +9,7 @@ from bench import judge
 from bench.certify_suite import certify_rows
 from bench.datasets import Dataset, cached
 from bench.dedup_suite import dedup_rows
+from bench.effort_suite import effort_rows
 from bench.jobs.functions import CASES
 from bench.measure import Bench, Run
 from bench.results import Figure, Result
@@ -32,6 +33,7 @@ SUITES = {
     "million": "facility location on the large set, against pynndescent, apricot and faiss",
     "kernel": "32-NN kernels, against pynndescent and faiss",
     "text": "selections and kernels on sentences, against SuperKMeans, pynndescent and --baseline",
+    "effort": "low and high effort, against known optima, FasterPAM and --baseline, with a plot",
     "certify": "the time and the share of proofs",
     "weights": "weights() against the selection and --baseline",
     "dedup": "near-duplicates and leaks, against brute force and semhash",
@@ -70,6 +72,7 @@ def all_rows(sets: Sets) -> dict[str, Row]:
     for data in sets.small:
         rows[f"kernel/{data.stem}"] = partial(kernel_recall, data)
     rows |= text_rows(sets)
+    rows |= effort_rows(sets)
     rows |= certify_rows(sets)
     rows |= dedup_rows(sets)
     rows["dense/given-kernel"] = partial(_given_kernel, first.head(sets.size(10_000)))

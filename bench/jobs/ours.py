@@ -28,12 +28,12 @@ def record_selection(record: Record, selection: Any) -> None:
     record.facts["phases"] = dict(selection.timings)
 
 
-def select(record: Record, data: str, budget: int) -> None:
+def select(record: Record, data: str, budget: int, **options: Any) -> None:
     """Select with threads, from memory if `data` is a .npy file."""
     import_everything()
     source = np.load(data) if data.endswith(".npy") else data
     with record.timed():
-        selection = dsubmod.select(source, budget)
+        selection = dsubmod.select(source, budget, **options)
     record_selection(record, selection)
 
 
