@@ -161,20 +161,24 @@ def _checkpoint(jobs: dict[str, int]) -> tuple[Facts, Checks]:
 
 
 def _selection(url: str) -> tuple[Facts, Checks]:
-    table, manifest = read_picks(url)
-    indices = table["index"]
+    table, manifest = read_picks(url, duplicates=True)
+    indices, is_duplicates = table["index"], "duplicate_of" in table
 
     def check() -> None:
         if repeat := find_repeat(lambda: [indices]):
-            raise ValueError(f"item {repeat[0]} is picked twice")
+            raise ValueError(f"item {repeat[0]} is {'listed' if is_duplicates else 'picked'} twice")
         if (indices < 0).any():
             raise ValueError(f"the index {indices.min()} is negative")
 
     facts: Facts = {
-        "kind": f"selection ({locations.extension(url)})",
+        "kind": f"{'duplicates' if is_duplicates else 'selection'} ({locations.extension(url)})",
         "version": manifest.get("version", 1),
         "items": len(indices),
-        "weights": "weight" in table,
-        **{key: manifest[key] for key in ("value", "exact", "settings") if key in manifest},
+        **({} if is_duplicates else {"weights": "weight" in table}),
+        **{
+            key: manifest[key]
+            for key in ("value", "exact", "recall", "settings")
+            if key in manifest
+        },
     }
     return facts, [check]

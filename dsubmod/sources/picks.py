@@ -19,6 +19,12 @@ from dsubmod.stores.manifest import Manifest, check_manifest
 from dsubmod.stores.outputs import FORMATS, NPY_START, Table, output_format, unescape_cell
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
+# Of a selection, and of duplicates.
+_FIRST_COLUMNS = (
+    ["rank", "index", "id", "gain"],
+    ["index", "id", "duplicate_of", "duplicate_of_id"],
+)
+_FIRST_BYTES = re.compile(rb"\W*(rank[\W\d]+index[\W\d]+id|index\W+id\W+duplicate_of)\W")
 
 
 def is_selection_file(url: str) -> bool:
@@ -34,13 +40,13 @@ def is_selection_file(url: str) -> bool:
             import pyarrow.parquet as pq
 
             try:
-                return pq.read_schema(file).names[:4] == ["rank", "index", "id", "gain"]
+                return pq.read_schema(file).names[:4] in _FIRST_COLUMNS
             except (ValueError, OSError):
                 return False
         start = file.read(100).replace(b"\0", b"")
     if kind == "jsonl" and not start:  # no picks
         return True
-    return re.match(rb"\W*rank[\W\d]+index[\W\d]+id\W", start) is not None
+    return _FIRST_BYTES.match(start) is not None
 
 
 def is_own_npy(url: str) -> bool:
