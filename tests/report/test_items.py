@@ -128,10 +128,15 @@ def test_labels_beyond_the_limit_are_summed_and_common_ones_still_counted(monkey
 def test_the_embedded_column_is_shown_by_default_and_never_taken_for_a_path(tmp_path):
     (tmp_path / "a.png").write_bytes(square(1))
     texts = [f"<b>{row}\u202e" if row % 2 else str(tmp_path / "a.png") for row in range(N)]
-    ground = MemoryGround(X, "data", None, {"body": texts})
-    picks = ds.Selection([3, 8], [2, 1], 3, function=ds.FacilityLocation(ground))
-    assert Report(picks)._repr_html_() is None
-    ground.embedding = {"column": "body", "model": "any"}
+    plain = ds.FacilityLocation(MemoryGround(X, "data", None, {"body": texts}))
+    assert Report(ds.Selection([3, 8], [2, 1], 3, function=plain))._repr_html_() is None
+    store = ds.ingest(
+        pa.table({"body": texts}),
+        tmp_path / "data.zarr",
+        embed="body",
+        model=lambda some: X[list(map(texts.index, some))],
+    )
+    picks = ds.Selection([3, 8], [2, 1], 3, function=ds.FacilityLocation(store))
     for page in (picks._repr_html_(), notebook_page(Report(picks))):
         assert "&lt;b&gt;3\\u202e<" in page
         assert "a.png<" in page
@@ -207,7 +212,7 @@ def test_image_bytes_are_read_from_the_files_that_were_ingested(tmp_path, table,
         else:
             pyarrow.feather.write_feather(part, file, chunksize=30)
     store = tmp_path / "data.zarr"
-    ds.ingest(files[0], store)
+    assert ds.ingest(files[0], store).notes[0].endswith("other columns: 'image.path'")
     ds.ingest(files[1], store, append=True)
     for show in ("image", "image.bytes", "plain"):
         assert rows_shown(store, show)

@@ -126,7 +126,8 @@ class Encoder:
 
         if not (described := self._files.settings(place, "tokenizer.json")):
             raise ValueError(f"{self._files} has no tokenizer.json; {OTHER_WAY}")
-        loaded = Tokenizer.from_str(json.dumps({**described, "padding": None, "truncation": None}))
+        unpadded = {**described, "padding": None, "truncation": None}
+        loaded: Any = Tokenizer.from_str(json.dumps(unpadded))
         # Before version 1, which Transformers may hold back, there was nothing to compile.
         self._tokenizer = loaded.compile() if hasattr(loaded, "compile") else loaded
         # A cut keeps the markers at either end.

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+
+_LABEL_BYTES = 256
 
 
 def is_text(kind: Any) -> bool:
@@ -25,6 +28,23 @@ def is_list(kind: Any) -> bool:
 
 def is_real(kind: Any) -> bool:
     return pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+
+
+def is_storable(kind: Any) -> bool:
+    """Bytes (images, audio) and further embeddings are not copied into a store."""
+    if is_list(kind):
+        return is_storable(kind.value_type) and not is_real(kind.value_type)
+    if pa.types.is_struct(kind):
+        return all(is_storable(field.type) for field in kind)
+    return "binary" not in str(kind)
+
+
+def marked_as_text(array: Any) -> Any:
+    """HDF5 and Impala hold labels as bytes. Short ones in UTF-8 become text."""
+    if is_bytes(array.type) and 0 < (pc.max(pc.binary_length(array)).as_py() or 0) <= _LABEL_BYTES:
+        with suppress(pa.ArrowException):
+            return array.cast(pa.large_string())
+    return array
 
 
 def holds_reals(kind: Any) -> bool:

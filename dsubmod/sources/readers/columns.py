@@ -6,7 +6,6 @@ import json
 import tempfile
 import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +14,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dsubmod.sources.readers import layout, spelling
-from dsubmod.sources.readers.arrow_types import contiguous, is_bytes, is_list, is_real, is_text
+from dsubmod.sources.readers.arrow_types import (
+    contiguous,
+    is_bytes,
+    is_list,
+    is_real,
+    is_storable,
+    is_text,
+    marked_as_text,
+)
 from dsubmod.sources.readers.cells import matches, parse_numbers
 from dsubmod.sources.readers.pieces import Piece, Remarks
 from dsubmod.stores.store import find_repeat
@@ -23,7 +30,6 @@ from dsubmod.stores.store import find_repeat
 # What a stretch of a column needs. GAPS: some cells are missing. HUGE: whole numbers that
 # float64 would round. WORDS: cells such as "NA", which are missing only among numbers.
 FLAG, WHOLE, HUGE, REAL, TEXT, GAPS, WORDS = "flag whole huge real text gaps words".split()  # noqa: SIM905
-_LABEL_BYTES = 256
 _NEEDS_OF_DTYPE = {"b": FLAG, "i": WHOLE, "u": TEXT, "f": REAL, "O": TEXT}
 
 
@@ -35,23 +41,6 @@ class Stretch:
     size: int
     needs: set[str]
     decimal: str | None
-
-
-def _storable(kind: Any) -> bool:
-    """Bytes (images, audio) and further embeddings are not copied into a store."""
-    if is_list(kind):
-        return _storable(kind.value_type) and not is_real(kind.value_type)
-    if pa.types.is_struct(kind):
-        return all(_storable(field.type) for field in kind)
-    return "binary" not in str(kind)
-
-
-def _marked_as_text(array: Any) -> Any:
-    """HDF5 and Impala hold labels as bytes. Short ones in UTF-8 become text."""
-    if is_bytes(array.type) and 0 < (pc.max(pc.binary_length(array)).as_py() or 0) <= _LABEL_BYTES:
-        with suppress(pa.ArrowException):
-            return array.cast(pa.large_string())
-    return array
 
 
 def _scalars(array: Any) -> Any:
@@ -97,8 +86,8 @@ def beside_features(
         name = column.name
         if name in used or name == chosen.text:
             continue
-        array = _marked_as_text(contiguous(piece.table[name]))
-        if not _storable(array.type):
+        array = marked_as_text(contiguous(piece.table[name]))
+        if not is_storable(array.type):
             # It may turn up only after the rows by which the features were chosen.
             late = chosen.guessed and not chosen.vector and is_list(column.type)
             doubtful = late and layout.names_embedding(name)

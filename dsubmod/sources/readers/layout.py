@@ -11,7 +11,7 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from dsubmod.sources.readers import spelling
-from dsubmod.sources.readers.arrow_types import is_text
+from dsubmod.sources.readers.arrow_types import contiguous, is_storable, is_text, marked_as_text
 from dsubmod.sources.readers.options import ReaderOptions
 from dsubmod.sources.readers.pieces import Piece, Remarks
 from dsubmod.stores.ground import list_names
@@ -202,7 +202,7 @@ def choose_layout(
                 f"in {list_names(odd)}); give every file the same"
             )
         layout.features = earlier.features
-    remarks.add(_describe(layout, names), doubtful)
+    remarks.add(_describe(layout, names, piece), doubtful)
     return layout
 
 
@@ -229,7 +229,7 @@ def _text_layout(
     undecided = index if id_column is None and not earlier and index in free else None
     implied = options.id_column is None and _is_implied(id_column or undecided, kinds, piece)
     layout = Layout([], False, id_column, piece.named, False, None, undecided, implied, text)
-    remarks.add(_describe(layout, names))
+    remarks.add(_describe(layout, names, piece))
     return layout
 
 
@@ -422,9 +422,10 @@ def restate_ids(remarks: Remarks) -> None:
     remarks.reword("; ids: row numbers", "; ids: the index")
 
 
-def _describe(layout: Layout, names: list[str]) -> str:
+def _describe(layout: Layout, names: list[str], piece: Piece) -> str:
     used = {*layout.features, layout.id_column, layout.text}
     kept = [name for name in names if name not in used and not PLACEHOLDER.fullmatch(name)]
+    kept = [n for n in kept if is_storable(marked_as_text(contiguous(piece.table[n])).type)]
     count = f" ({len(layout.features):,} columns)" if len(layout.features) > 8 else ""
     ids = "row numbers" if layout.id_column is None else repr(layout.id_column)
     ids = "the index" if PLACEHOLDER.fullmatch(layout.id_column or "") else ids
