@@ -61,7 +61,6 @@ def run(args: argparse.Namespace) -> None:
     check_output(args.output, args.overwrite)
     ground = ingest.open_input(args.input, args)
     _check_not_a_member(args.output, [*args.input, args.against])
-    against = _open_against(args)
     if args.show is not None:
         ground.column(args.show, [0])
     options = {name: getattr(args, name) for name in ("recall", "seed", "scratch", "progress")}
@@ -70,6 +69,7 @@ def run(args: argparse.Namespace) -> None:
         is_column = given is None or given in ground.column_names
         options[name] = given if is_column else read_values(given, ground, name)
     with flags.open_client(args) as client:
+        against = _open_against(args, ground, client)
         twins = dsubmod.deduplicate(
             ground, args.threshold, against=against, client=client, **options
         )
@@ -91,12 +91,18 @@ def _check_not_a_member(output: str, inputs: list[str | None]) -> None:
         flags.check_not_an_input(output, find_files(list(filter(None, inputs)), "input"))
 
 
-def _open_against(args: argparse.Namespace) -> Any:
+def _open_against(args: argparse.Namespace, ground: Any, client: Any) -> Any:
     """The reading flags apply to it too, unless it is an array or a store."""
+    from dsubmod.curate.references import embed_alike, needs_embedding
     from dsubmod.sources.in_place import open_array
 
     if args.against is None:
         return None
+    if needs_embedding(args.against, ground):
+        with ingest.recorded_guesses() as guesses:
+            against = embed_alike(args.against, ground, client=client, progress=args.progress)
+        ingest._print_notes(against.notes, guesses)
+        return against
     return open_array(args.against, "against") or ingest.open_input(args.against, args, "against")
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from dsubmod.curate.duplicates import Duplicates
 from dsubmod.curate.nodes import Side, collapse_copies
+from dsubmod.curate.references import embed_alike, needs_embedding
 from dsubmod.curate.rounds import Rounds
 from dsubmod.kernels.checks import check_number, check_seed
 from dsubmod.optimize.values import label_codes, numbers
@@ -47,7 +48,8 @@ def deduplicate(
         A cosine above 0 and up to 1. Every drop is checked against it in float32.
     against : like `data`, optional
         Drop the items that match a row of this set, such as a test set. The items of `data` are
-        then not compared with one another.
+        then not compared with one another. If `data` was made from text, tables with that column
+        are embedded by its model.
     prefer : array or column name, optional
         A number per item. Of two that match, the higher is kept; of equals, the earlier.
     groups : array or column name, optional
@@ -74,6 +76,8 @@ def deduplicate(
     if (recall := check_number("recall", recall, 0, above=True)) > 1:
         raise ValueError(f"recall is a share, so it must be at most 1, not {recall:g}")
     seed, ground = check_seed(seed), open_ground_set(data)
+    if against is not None and needs_embedding(against, ground):
+        against = embed_alike(against, ground, client=client, progress=progress)
     other = None if against is None else open_ground_set(against, "against")
     _check_sets(ground, other, prefer)
     order = np.arange(ground.n_items)
@@ -134,6 +138,13 @@ def _check_sets(ground: GroundSet, other: GroundSet | None, prefer: Any) -> None
             f"against has {other.n_features:,} features, but the data has {ground.n_features:,}; "
             "embed both with the same model"
         )
+    if ground.embedding and other.embedding:
+        ours, theirs = ground.embedding["model"], other.embedding["model"]
+        if ours != theirs:
+            warn_user(
+                f"the data was embedded with {ours}, and against with {theirs}; unless those give "
+                "the same vectors, leaks go unnoticed"
+            )
     if prefer is not None:
         raise ValueError("prefer has no meaning with against, whose rows all stay; leave it out")
 

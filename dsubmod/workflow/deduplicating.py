@@ -9,6 +9,7 @@ import dsubmod
 from dsubmod.by_name import read_values
 from dsubmod.curate.deduplication import deduplicate
 from dsubmod.curate.duplicates import Duplicates
+from dsubmod.curate.references import embedding_options
 from dsubmod.runtime.fingerprints import signature
 from dsubmod.scale.checkpoint import fingerprint
 from dsubmod.sources import open_ground_set
@@ -114,13 +115,7 @@ def _open_against(run: Run, spec: DedupSpec) -> GroundSet | None:
         return ground
     options = dict(run.workflow.ingest or {})
     if embedding := run.ground.embedding:
-        if embedding.get("callable"):
-            raise ValueError(
-                f"against in [dedup] cannot be embedded by {embedding['model']}, a Python "
-                "function; ingest it with that, and give the store"
-            )
-        model = "@".join(filter(None, [embedding["model"], embedding["revision"]]))
-        options.update(embed=embedding["column"], model=model, client=run.client)
+        options.update(embedding_options(embedding), client=run.client)
     url = run.folder.path("against", _store_name(run, spec))
     ingest(spec.against, url, append=True, **options, progress=run.progress)
     return open_ground_set(url, "against")

@@ -1,6 +1,7 @@
 """`dsubmod dedup` and `dsubmod extract` around a selection, and the file of duplicates."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import dsubmod as ds
 from dsubmod.cli.main import main
 
 FIXTURES = Path(__file__).parent / "fixtures"
+MODEL = Path(__file__).parent.parent / "sources/models/static"
 VECTORS = [[1, 0, 0], [0, 1, 0], [1, 0.1, 0], [0, 0, 1], [0, 1, 0], [1, 0, 1.5]]
 DOCS = [
     {"id": f"d{n}", "text": f"text\x1b {n}", "quality": n, "vector": list(map(float, vector))}
@@ -85,6 +87,30 @@ def test_a_newer_version_is_refused(docs):
     pq.write_table(table.replace_schema_metadata({"dsubmod": json.dumps(manifest)}), "new.parquet")
     with pytest.raises(ValueError, match="duplicates format version 2"):
         ds.select("docs.zarr", 2, exclude="new.parquet")
+
+
+@pytest.mark.parametrize("name", ["duplicates-v1.parquet", "duplicates-v1.csv"])
+def test_info_knows_the_file(name, capsys):
+    assert main(["info", str(FIXTURES / name)]) == 0
+    assert re.search(r"kind +duplicates .*\nversion +1\nitems +2\n", capsys.readouterr().out)
+
+
+def test_leaks_from_raw_text_are_embedded_as_the_data_was(docs, capsys):
+    words = pd.DataFrame({"id": [*"abc"], "text": ["heron", "quick fox", "dry sand"]})
+    ds.ingest(words, "words.zarr", embed="text", model=MODEL)
+    test = pd.DataFrame({"id": ["x", "y"], "text": ["jazz", "dry sand"]})
+    test.to_json("test.jsonl", orient="records", lines=True)
+    assert run("dedup words.zarr --against test.jsonl --threshold 0.9999 -o leaks.csv") == 0
+    assert "for  y: dry sand" in capsys.readouterr().out
+    for against in (test, "test.jsonl"):
+        leaks = ds.deduplicate("words.zarr", 0.9999, against=against)
+        assert leaks.duplicate_of.tolist() == [-1, -1, 1]
+
+    other = ds.ingest(test, "other.zarr", embed="text", model=lambda some: np.eye(len(some), 6))
+    with pytest.warns(UserWarning, match="leaks go unnoticed"):
+        ds.deduplicate("words.zarr", against=other)
+    with pytest.raises(ValueError, match="a Python function; ingest it"):
+        ds.deduplicate(other, against=words)
 
 
 def test_duplicates_do_not_pass_for_picks():
