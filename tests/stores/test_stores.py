@@ -254,5 +254,6 @@ def test_selection_version_1(extension):
 def test_info_verifies_every_format(path, capsys):
     assert main(["info", str(path)]) == 0
     lines = dict(line.split(None, 1) for line in capsys.readouterr().out.splitlines())
-    assert lines["kind"].startswith(path.name.partition("-v")[0].replace("-", " "))
-    assert (lines["version"], lines["verified"]) == ("1", "no damage found")
+    kind, _, version = path.stem.partition("-v")
+    assert lines["kind"].startswith(kind.replace("-", " "))
+    assert (lines["version"], lines["verified"]) == (version, "no damage found")
