@@ -15,11 +15,11 @@ PASSWORD = "hunter2"
 
 
 @contextmanager
-def web_server(root, *, ranges=False, listings=False, dates=True, query="", login=False):
+def web_server(root, *, ranges=False, listings=False, dates=True, query="", login=False, busy=None):
     """Yield the URL of `root`, and the list of the methods that the server is asked for.
 
     With `query` or `login` it refuses requests without them, and like a private bucket it then
-    answers 403 for what is missing.
+    answers 403 for what is missing. It answers 503 whenever `busy()` is true.
     """
     methods = []
 
@@ -45,6 +45,8 @@ def web_server(root, *, ranges=False, listings=False, dates=True, query="", logi
         def send_head(self):
             path = self.translate_path(self.path)
             expected = "Basic " + b64encode(f"ann:{PASSWORD}".encode()).decode()
+            if busy and busy():
+                return self.send_error(503)
             if login and self.headers["Authorization"] != expected:
                 return self.send_error(401)
             if query and not (urlsplit(self.path).query == query and os.path.isfile(path)):

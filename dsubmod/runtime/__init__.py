@@ -1,10 +1,10 @@
 """The one place that runs tasks: on a Dask client or on Dask's threads.
 
 `runner` maps functions over tasks, through `threads` or `dask_cluster`; `scratch` holds the arrays
-that tasks hand to each other, in the format of `arrayfile`; `resume` skips tasks that a checkpoint
-holds; `clients` starts and joins clusters. Paths have their one home here too: `locations` treats
-them as text, `storage` reads and writes them, beside `locks` and `fingerprints`. Importing this
-package imports no Dask.
+that tasks hand to each other, in the format of `arrayfile`, and `copies` saves fetching them twice;
+`resume` skips tasks that a checkpoint holds; `clients` starts and joins clusters. Paths have their
+one home here too: `locations` treats them as text, `storage` reads and writes them, beside `locks`
+and `fingerprints`. Importing this package imports no Dask.
 """
 
 from dsubmod.runtime.arrayfile import Arrays

@@ -35,6 +35,10 @@ class Span(NamedTuple):
     def nbytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
+    @property
+    def end(self) -> int:
+        return self.offset + self.nbytes
+
     def rows(self, start: int, stop: int) -> "Span":
         start, stop, _ = slice(start, stop).indices(self.shape[0])
         row_bytes = math.prod(self.shape[1:]) * self.dtype.itemsize

@@ -32,6 +32,14 @@ class Worker(NamedTuple):
     memory: int
 
 
+class Unseen(NamedTuple):
+    """A path or URL that a worker cannot see."""
+
+    worker: str
+    url: str
+    remark: str  # the error in brackets, if it is not just absent
+
+
 def active_client() -> Any:
     """Return Dask's default client, or None. Never imports `distributed`."""
     distributed = sys.modules.get("distributed")
@@ -100,12 +108,12 @@ class DaskCluster:
             _check_version(f"worker {address}", version, dsubmod.__version__)
         return [Worker(n_threads, memory) for _, n_threads, memory in replies.values()]
 
-    def find_unseen(self, urls: Sequence[str]) -> tuple[str, str] | None:
-        """Return a worker and one of `urls` that it cannot see, if there is such a pair."""
+    def find_unseen(self, urls: Sequence[str]) -> Unseen | None:
+        """Return one of `urls` that a worker cannot see, if there is one."""
         if self.workers and urls:
-            for address, unseen in self._ask_workers(_unseen, list(urls)).items():
+            for address, unseen in self._ask_workers(_first_unseen, list(urls)).items():
                 if unseen:
-                    return address, unseen[0]
+                    return Unseen(address, *unseen)
         return None
 
     def share(self, obj: Any) -> Shared:
@@ -243,16 +251,21 @@ def _check_version(worker: str, theirs: str | None, ours: str) -> None:
         raise ClusterError(f"{worker} has {found}; install dsubmod {ours} on every worker")
 
 
-def _unseen(urls: Iterable[str]) -> list[str]:
+async def _first_unseen(urls: Iterable[str]) -> tuple[str, str] | None:
+    import asyncio
+
     from dsubmod.runtime.storage import exists
 
-    def visible(url: str) -> bool:
+    for url in urls:
         try:
-            return exists(url)
-        except Exception:  # missing credentials and drivers raise errors of their own kinds
-            return False
-
-    return [url for url in urls if not visible(url)]
+            # On the worker's own thread, a slow server would stop its heartbeat.
+            if not await asyncio.to_thread(exists, url):
+                return url, ""
+        except (
+            Exception
+        ) as error:  # missing credentials and drivers raise errors of their own kinds
+            return url, f" ({getattr(error, 'strerror', None) or error})"
+    return None
 
 
 def _pickled(obj: Any) -> bytes:

@@ -8,16 +8,21 @@ from __future__ import annotations
 import hashlib
 import os
 import uuid
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from dsubmod.runtime import locations, storage
 from dsubmod.runtime.locations import is_remote
+from dsubmod.runtime.remote import BUCKET_PROTOCOLS
 from dsubmod.runtime.threads import heartbeat
 
 _BLOCK_BYTES = 4 << 20
 _HASH_UP_TO_BYTES = 64 << 20
+_AT_ONCE = 10  # requests; the size of botocore's pool of connections
+_CONCURRENT = (*BUCKET_PROTOCOLS, "http", "https")  # FTP, say, has one connection for all threads
 # What fsspec's file systems call a tag of the content, and the time of the last change.
 _TAGS = ("ETag", "etag", "blob_id", "sha")
 _TIMES = (
@@ -60,6 +65,14 @@ def stamp(url: str) -> str:
     return content
 
 
+def stamps(urls: Sequence[str]) -> list[str]:
+    """The `stamp` of each file. A server is asked about many at once."""
+    if not urls or locations.protocol(urls[0]) not in _CONCURRENT:
+        return list(map(stamp, urls))
+    with ThreadPoolExecutor(_AT_ONCE) as pool:
+        return list(pool.map(stamp, urls))
+
+
 def checksum(url: str) -> str | None:
     """The SHA-256 of a file, or None if it does not exist."""
     state = hashlib.sha256()
@@ -78,5 +91,6 @@ def signature(url: str) -> Any:
     if storage.is_folder(url):
         if locations.is_web(url):  # its listing, if any, need not be whole, so we cannot tell
             return uuid.uuid4().hex
-        return [(locations.identity(file), stamp(file)) for file in sorted(storage.list_files(url))]
+        files = sorted(storage.list_files(url))
+        return list(zip(map(locations.identity, files), stamps(files), strict=True))
     return checksum(url) if storage.file_size(url) <= _HASH_UP_TO_BYTES else stamp(url)

@@ -73,7 +73,7 @@ def _create(place: str, n_bytes: int, keep: bool, cluster: DaskCluster | None) -
             ) from None
         if cluster and (blind := cluster.find_unseen([scratch.path(_MARKER)])):
             raise ValueError(
-                f"{argument}: worker {blind[0]} cannot see {place}; "
+                f"{argument}: worker {blind.worker} cannot see {place}{blind.remark}; "
                 f"set {argument}= to a folder or URL that all workers share"
             )
     except BaseException:

@@ -5,14 +5,17 @@ from __future__ import annotations
 import errno
 import io
 import os
+import random
 import re
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
-from typing import IO, Any
+from functools import partial, wraps
+from typing import IO, Any, ParamSpec, TypeVar
 
 from dsubmod.runtime import locations
+from dsubmod.runtime.threads import heartbeat
 
 BUCKET_PROTOCOLS = ("s3", "gs", "abfs")
 _BLOCK_BYTES = 4 << 20
@@ -21,7 +24,39 @@ _BLOCK_BYTES = 4 << 20
 _MASKS = {"?": "\ufdd0", "#": "\ufdd1", ":": "\ufdd2"}
 _MASK = str.maketrans(_MASKS)
 _UNMASK = str.maketrans({mask: mark for mark, mask in _MASKS.items()})
-_STATUS_CODES = {401: errno.EACCES, 403: errno.EACCES, 404: errno.ENOENT, 410: errno.ENOENT}
+_STATUS_CODES = {
+    **dict.fromkeys((401, 403), errno.EACCES),
+    **dict.fromkeys((404, 410), errno.ENOENT),
+    **dict.fromkeys((429, 500, 502, 503, 504), errno.EBUSY),
+}
+_PASSING = (errno.EBUSY, getattr(errno, "EREMOTEIO", errno.EBUSY))  # s3fs has the latter for 500
+_FIRST_PAUSE, _LONGEST_PAUSE, PATIENCE = 0.1, 10.0, 60.0  # seconds
+_jitter = random.SystemRandom()  # keeps workers out of step, and leaves the user's seed alone
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def patient(request: Callable[P, T]) -> Callable[P, T]:
+    """Repeat a request while its server says that it is busy, for `PATIENCE` seconds.
+
+    S3's client gives up after five tries and the web's after one, and a job makes millions.
+    """
+
+    @wraps(request)
+    def repeated(*arguments: P.args, **options: P.kwargs) -> T:
+        deadline, pause = time.monotonic() + PATIENCE, _FIRST_PAUSE
+        while True:
+            try:
+                return request(*arguments, **options)
+            except OSError as error:
+                if error.errno not in _PASSING or time.monotonic() > deadline:
+                    raise
+            heartbeat()
+            time.sleep(pause * _jitter.uniform(0.5, 1))
+            pause = min(2 * pause, _LONGEST_PAUSE)
+
+    return repeated
 
 
 @contextmanager
@@ -86,6 +121,26 @@ def has_folders(fs: Any) -> bool:
     return not fs.async_impl and "memory" not in fs.protocol
 
 
+@patient
+def read_ranges(url: str, ranges: Sequence[tuple[int, int | None]]) -> list[bytes]:
+    """What a file has of each range of bytes, fetched all at once where the file system can."""
+    if not ranges:
+        return []
+    starts, ends = map(list, zip(*ranges, strict=True))
+    with access(url) as (fs, path):
+        replies = fs.cat_ranges([path] * len(ranges), starts, ends)
+        for reply in replies:
+            if isinstance(reply, Exception) and not _is_beyond_the_end(reply):
+                raise reply
+    return [b"" if isinstance(reply, Exception) else reply for reply in replies]
+
+
+def _is_beyond_the_end(error: Exception) -> bool:
+    answer = getattr(error.__cause__, "response", None)  # botocore's
+    return isinstance(answer, dict) and answer.get("Error", {}).get("Code") == "InvalidRange"
+
+
+@patient
 def open_file(url: str) -> IO[bytes]:
     """A file for reading, which can seek."""
     if not locations.is_remote(url):
@@ -146,8 +201,7 @@ class _WebFile(io.RawIOBase):
         if stop <= start:
             return 0
         if self._download is None:
-            with access(self._url) as (fs, path):
-                content = fs.cat_file(path, start=start, end=stop)
+            (content,) = read_ranges(self._url, [(start, stop)])
         else:
             self._download.seek(start)
             content = self._download.read(stop - start)

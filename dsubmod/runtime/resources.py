@@ -39,6 +39,16 @@ def available_memory() -> int:
     return int(available)
 
 
+def is_in_memory(folder: str) -> bool:
+    """Return whether the files in a local folder take up memory rather than a disk."""
+    import psutil
+
+    path = Path(folder).resolve()
+    kinds = {Path(mount.mountpoint): mount.fstype for mount in psutil.disk_partitions(all=True)}
+    kind = next((kinds[above] for above in (path, *path.parents) if above in kinds), None)
+    return kind in ("tmpfs", "ramfs")
+
+
 def _memory_limits() -> Iterator[tuple[Path, int]]:
     for folder in _cgroup_folders("memory"):
         limit = _words(folder / "memory.max") or _words(folder / "memory.limit_in_bytes")

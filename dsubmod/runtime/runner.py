@@ -1,5 +1,6 @@
 """The runner: maps functions over tasks, and times the phases of a job."""
 
+import itertools
 import logging
 import os
 import sys
@@ -10,12 +11,13 @@ from functools import cached_property, partial
 from typing import Any, Self
 
 from dsubmod.runtime.admission import run_when_room
+from dsubmod.runtime.copies import Keeper, with_copies
 from dsubmod.runtime.dask_cluster import DaskCluster, active_client
 from dsubmod.runtime.placement import open_scratch
 from dsubmod.runtime.progress import progress_bar
 from dsubmod.runtime.resources import available_memory, cpu_count, total_memory
 from dsubmod.runtime.resume import Checkpoint
-from dsubmod.runtime.scratch import FolderScratch, Scratch
+from dsubmod.runtime.scratch import FolderScratch, RemoteScratch, Scratch
 from dsubmod.runtime.threads import inside_task, run_on_dask_threads
 
 logger = logging.getLogger("dsubmod")
@@ -55,6 +57,8 @@ class Runner:
         self.task_bytes = _TYPICAL_TASK_BYTES
         self._cluster = DaskCluster(client) if self.distributed else None
         self._checkpoint: Checkpoint | None = None
+        self._keeper: Any = None  # as tasks get it, once there is scratch at a URL
+        self._rounds = itertools.count()
         self._phase: str | None = None
         self._phase_start = 0.0
 
@@ -62,6 +66,7 @@ class Runner:
         return self
 
     def __exit__(self, *exc_info: object) -> None:
+        self._keeper = None
         if self._cluster:
             self._cluster.close()
 
@@ -84,7 +89,7 @@ class Runner:
         """Wait for a worker, and check that all run this version and can see `urls`."""
         if self._cluster and (blind := self._cluster.find_unseen([url for url in urls if url])):
             raise ValueError(
-                f"worker {blind[0]} cannot see {blind[1]}; "
+                f"worker {blind.worker} cannot see {blind.url}{blind.remark}; "
                 "put it on storage that all workers share, and give them its credentials"
             )
 
@@ -155,6 +160,8 @@ class Runner:
             Use `location` itself, as a checkpoint, and keep it.
         """
         scratch = open_scratch(location, n_bytes, near, keep, self._cluster)
+        if isinstance(scratch, RemoteScratch) and self._keeper is None:
+            self._keeper = self.share(Keeper())
         outer = self._checkpoint
         if scratch.keep and isinstance(scratch, FolderScratch):
             self._checkpoint = Checkpoint(scratch)
@@ -168,6 +175,9 @@ class Runner:
     def _run(
         self, phase: str, n_bytes: int, func: Callable[..., Any], tasks: Sequence[tuple]
     ) -> list:
+        if self._keeper is not None:
+            func = partial(with_copies, func, next(self._rounds))
+            tasks = [(self._keeper, *task) for task in tasks]
         with progress_bar(phase, len(tasks), self.progress) as advance:
             if self._cluster:
                 admitted = partial(run_when_room, func, n_bytes, self.task_memory)

@@ -1,5 +1,6 @@
 """Where tasks leave arrays for later tasks: in memory, in a local folder or at an fsspec URL."""
 
+import logging
 import mmap
 import os
 import shutil
@@ -9,18 +10,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import partial
 from urllib.parse import quote, unquote
 
 import numpy as np
 
-from dsubmod.runtime import arrayfile, remote, storage
+from dsubmod.runtime import arrayfile, copies, remote, storage
 from dsubmod.runtime.arrayfile import Arrays, Ranges, Span
 from dsubmod.runtime.errors import DamagedFileError
 from dsubmod.runtime.locations import absolute, is_remote, join
 
-# Smaller ranges are copied: that is as fast, and each map keeps a file descriptor open.
-_MAP_FROM_BYTES = 8 << 20
+logger = logging.getLogger("dsubmod")
+
 _BLOCK_BYTES = 16 << 20
+# An object store takes longer to begin an answer than to send so many bytes.
+_HEAD_BYTES, _GAP_BYTES = 16 << 10, 64 << 10
 
 _written: ContextVar[dict[str, int] | None] = ContextVar("written", default=None)
 
@@ -120,6 +124,7 @@ class FolderScratch(Scratch):
             problem = str(error)
         raise DamagedFileError(f"cannot read the scratch file {path}: {problem}; run the job again")
 
+    @remote.patient
     def checksum(self, name: str) -> int | None:
         """Return the CRC-32 of the file as it is now, or None if there is none."""
         try:
@@ -158,14 +163,14 @@ class LocalScratch(FolderScratch):
                 os.unlink(self.path(name))
 
     def _put(self, path: str, pieces: list[memoryview]) -> None:
-        partial = f"{path}.{uuid.uuid4().hex[:12]}.partial"
+        draft = f"{path}.{uuid.uuid4().hex[:12]}.partial"
         try:
-            with open(partial, "wb") as file:
+            with open(draft, "wb") as file:
                 file.writelines(pieces)
-            os.replace(partial, path)
+            os.replace(draft, path)
         except OSError as error:
             with suppress(OSError):
-                os.unlink(partial)
+                os.unlink(draft)
             argument = "checkpoint" if self.keep else "scratch"
             raise OSError(
                 error.errno,
@@ -183,14 +188,14 @@ class LocalScratch(FolderScratch):
 
             arrays, mapped = {}, None
             for field, span in arrayfile.locate(lambda n: read_at(0, n), ranges).items():
-                if span.offset + span.nbytes > size:
+                if span.end > size:
                     raise ValueError("it is cut short")
-                if span.nbytes < _MAP_FROM_BYTES:
+                if span.nbytes < copies.MAP_FROM_BYTES:
                     arrays[field] = _as_array(read_at(span.offset, span.nbytes), span)
                     continue
                 if mapped is None:
                     mapped = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-                arrays[field] = _as_array(mapped[span.offset : span.offset + span.nbytes], span)
+                arrays[field] = _as_array(mapped[span.offset : span.end], span)
             return arrays
 
 
@@ -201,24 +206,46 @@ class RemoteScratch(FolderScratch):
         """The first file makes the folder, where there are folders."""
 
     def remove(self) -> None:
-        with suppress(OSError):
+        try:
             storage.remove(self.url)
+        except OSError as error:  # it must not cost the result, or hide the job's own error
+            logger.warning("scratch was left behind, so remove it yourself: %s", error)
 
     def _put(self, path: str, pieces: list[memoryview]) -> None:
+        if kept := copies.current.get():
+            kept.forget(path)
         storage.write_bytes(path, *pieces)
 
     def _get(self, path: str, ranges: Ranges | None) -> Arrays:
-        spans = arrayfile.locate(lambda n: storage.read_bytes(path, 0, n), ranges)
-        wanted = {field: span for field, span in spans.items() if span.nbytes}
-        starts = [span.offset for span in wanted.values()]
-        ends = [span.offset + span.nbytes for span in wanted.values()]
-        with remote.access(path) as (fs, file):
-            replies = fs.cat_ranges([file] * len(wanted), starts, ends) if wanted else []
-            for reply in replies:
-                if isinstance(reply, Exception):
-                    raise reply
-        fetched = dict(zip(wanted, replies, strict=True))
-        return {field: _as_array(fetched.get(field, b""), span) for field, span in spans.items()}
+        """One request for a whole or small file; else one more for each run of wanted bytes."""
+        stop = None if ranges is None else _HEAD_BYTES
+        fetch, kept = partial(storage.read_bytes, path, 0, stop), copies.current.get()
+        head = kept.read(path, stop, fetch) if kept else fetch()
+
+        def read_head(n_bytes: int) -> bytes:
+            is_short = len(head) == _HEAD_BYTES < n_bytes
+            return storage.read_bytes(path, 0, n_bytes) if is_short else bytes(head[:n_bytes])
+
+        spans = arrayfile.locate(read_head, ranges)
+        runs = _runs(span for span in spans.values() if span.nbytes and span.end > len(head))
+        replies = zip((start for start, _ in runs), remote.read_ranges(path, runs), strict=True)
+        fetched = [(0, head), *replies]
+        arrays = {}
+        for field, span in spans.items():
+            start, content = next(run for run in reversed(fetched) if run[0] <= span.offset)
+            wanted = memoryview(content)[span.offset - start : span.end - start]
+            arrays[field] = _as_array(wanted, span)
+        return arrays
+
+
+def _runs(spans: Iterable[Span]) -> list[tuple[int, int]]:
+    """The ascending ranges of bytes that hold `spans`, joined across small gaps."""
+    runs: list[tuple[int, int]] = []
+    for start, end in sorted((span.offset, span.end) for span in spans):
+        if runs and start - runs[-1][1] <= _GAP_BYTES:
+            start = runs.pop()[0]
+        runs.append((start, end))
+    return runs
 
 
 def folder_scratch(location: str | os.PathLike, *, keep: bool) -> FolderScratch:

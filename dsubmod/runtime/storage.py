@@ -32,6 +32,7 @@ def exists(url: str) -> bool:
     return details(url) is not None or (is_web(url) and is_folder(url))
 
 
+@remote.patient
 def details(url: str) -> dict[str, Any] | None:
     """What fsspec knows of `url`, or None if nothing is there."""
     try:
@@ -60,6 +61,7 @@ def is_folder(url: str) -> bool:
     return found is not None and bool(list_names(url))
 
 
+@remote.patient
 def list_names(url: str) -> list[str]:
     if not is_remote(url):
         return os.listdir(url)
@@ -72,6 +74,7 @@ def list_names(url: str) -> list[str]:
     return [os.path.basename(name) for name in found if name != path]
 
 
+@remote.patient
 def list_files(url: str) -> list[str]:
     """Every file under a folder, at any depth."""
     if not is_remote(url):
@@ -106,6 +109,7 @@ def match_files(pattern: str) -> list[str]:
     return [join(folder, name) for name in _relative(folder, path, found)]
 
 
+@remote.patient
 def file_size(url: str) -> int:
     if not is_remote(url):
         return os.path.getsize(url)
@@ -122,6 +126,13 @@ def read_bytes(url: str, start: int = 0, stop: int | None = None) -> bytes:
         with open(url, "rb") as file:
             file.seek(start)
             return file.read(-1 if stop is None else stop - start)
+    if locations.protocol(url) == "s3":  # given no range, s3fs would first ask for the size
+        return remote.read_ranges(url, [(start, stop)])[0]
+    return _read_remote(url, start, stop)
+
+
+@remote.patient
+def _read_remote(url: str, start: int, stop: int | None) -> bytes:
     with remote.access(url, cached=stop is not None and is_web(url)) as (fs, path):
         content = fs.cat_file(path, start=start or None, end=stop)
     whole_file = stop is not None and len(content) > stop - start  # a server without ranges
@@ -200,6 +211,7 @@ def copy_file(source: str, target: str) -> None:
         write_bytes(target, read_bytes(source))
 
 
+@remote.patient
 def _upload(url: str, send: Callable[[Any, str], object]) -> None:
     from fsspec import AbstractFileSystem
 
@@ -244,6 +256,7 @@ def remove(url: str) -> None:
             os.remove(url)
 
 
+@remote.patient
 def _remove_remote(url: str) -> None:
     with remote.access(url) as (fs, path):
         fs.invalidate_cache()
