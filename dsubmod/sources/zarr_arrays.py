@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from dsubmod.runtime import locations, storage
-from dsubmod.runtime.fingerprints import digest, stamp
+from dsubmod.runtime.fingerprints import digest, stamps
 from dsubmod.sources.arrays import MAX_BLOCK_BYTES
 from dsubmod.stores.ground import GroundSet, Rows
 
@@ -130,9 +130,9 @@ class ZarrGround(GroundSet):
     def fingerprint(self) -> str:
         if self.url is None:
             return digest(*(digest(self.read_raw(*span)) for span in self.spans()))
-        stamps = list(map(stamp, sorted(self._files(self.url))))
+        files = stamps(sorted(self._files(self.url)))
         # A store that ingested the packed numbers themselves must not pass for up to date.
-        return digest(self.url, stamps, *([self.packing] if self.is_packed else []))
+        return digest(self.url, files, *([self.packing] if self.is_packed else []))
 
     def _files(self, url: str) -> list[str]:
         from dsubmod.sources.zarr_stores import chunk_keys
