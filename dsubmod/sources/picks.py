@@ -142,10 +142,12 @@ def _read_delimited(url: str) -> dict[str, Any]:
     text = read_text(url)
     delimiter = max(",;\t", key=text.partition("\n")[0].count)
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
-    rows = [row for row in csv.reader(io.StringIO(text, ""), delimiter=delimiter) if any(row)]
+    records = csv.reader(io.StringIO(text, ""), delimiter=delimiter)
+    rows = [row for row in records if any(row) and (len(row) > 1 or row[0].strip())]
     if not rows:
         raise ValueError("it is empty")
-    header = [name.strip().lower() for name in rows.pop(0)]
+    # Were "Duplicate Of" not known, the dropped items would pass for picks.
+    header = [re.sub(r"[ -]", "_", name.strip().lower()) for name in rows.pop(0)]
     for number, row in enumerate(rows, 1):
         if len(row) != len(header):
             raise ValueError(f"row {number} has {len(row)} cells, and the header {len(header)}")
@@ -153,6 +155,8 @@ def _read_delimited(url: str) -> dict[str, Any]:
     found: dict[str, Any] = {name: [row[i] for row in rows] for name, i in places.items()}
     for name in {"gain", "weight"} & set(found):
         found[name] = [cell.replace(",", ".") or "nan" for cell in found[name]]
+    if "index" in found:  # pandas writes 4.0 once the column has had a gap
+        found["index"] = [re.sub(r"[.,]0+$", "", cell) for cell in found["index"]]
     if "id" in found:
         ids = found["id"]
         whole = all(_INTEGER.fullmatch(cell) and abs(int(cell)) < 2**63 for cell in ids)

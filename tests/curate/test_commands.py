@@ -81,6 +81,12 @@ def test_the_first_version_of_the_file_still_opens(docs, name):
     assert pq.read_table("kept.parquet")["id"].to_pylist() == ["d0", "d1", "d3", "d5"]
 
 
+def test_a_file_of_duplicates_that_was_edited_still_names_the_dropped(docs):
+    Path("twins.csv").write_text("Index;ID;Duplicate Of\n2.0;d2;0\n  \n4.0;d4;1\n")
+    ds.extract("docs", "twins.csv", "kept.parquet")
+    assert pq.read_table("kept.parquet")["id"].to_pylist() == ["d0", "d1", "d3", "d5"]
+
+
 def test_a_newer_version_is_refused(docs):
     table = pq.read_table(FIXTURES / "duplicates-v1.parquet")
     manifest = {**json.loads(table.schema.metadata[b"dsubmod"]), "version": 2}
