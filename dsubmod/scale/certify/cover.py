@@ -50,6 +50,7 @@ class Cover:
         weights = np.ones(self.n_items) if terms.weights is None else terms.weights
         self.cap, self.weights = np.maximum(cap, terms.floor), factor * weights.astype(np.float64)
         self._runner, self._place, self._url = runner, place, None
+        self._pairs: Pairs
         if isinstance(similarity, Vectors):
             ground = others = similarity.ground.staged(runner, scratch)
             if similarity.separate:

@@ -119,7 +119,10 @@ def _most_central(
 ) -> Arrays:
     store, space = context.ground.store, _space(context, number)
     part = store.read(group)
-    owners = [store.scratch.read(f"{of}-owners", {"owners": tuple(run)}) for of, *run in group]
+    owners = [
+        store.scratch.read(f"{file}-owners", {"owners": (start, stop)})
+        for file, start, stop in group
+    ]
     known, labels = np.unique(np.concatenate([of["owners"] for of in owners]), return_inverse=True)
     rows = points(space, part)
     offsets = (

@@ -65,9 +65,8 @@ def search(merger: LinkedMerger, problem: Problem, outcome: Outcome) -> tuple[Po
     if level.n_neighbors:
         found = _ranked_in_levels(merger, problem, found)
     found = merger.measured(problem, found)
-    return merger.pool, found if is_valid(
-        problem, found
-    ) and found.value > outcome.value else outcome
+    better = is_valid(problem, found) and found.value > outcome.value
+    return merger.pool, found if better else outcome
 
 
 def _swapped(
