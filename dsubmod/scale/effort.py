@@ -29,7 +29,7 @@ EFFORT = {
         items_per_pick=200,
         recall=0.92,
         full_recall=0.96,
-        sampled_per_pick=16,
+        sampled_per_pick=8,
         near_per_pick=8,
     ),
 }
