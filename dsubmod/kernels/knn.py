@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from dsubmod import __version__
 from dsubmod.kernels import kmeans, nndescent
 from dsubmod.kernels.centres import NearestCentre
 from dsubmod.kernels.checks import check_choice, check_count, check_number, check_seed
@@ -22,6 +23,8 @@ from dsubmod.kernels.search import Index
 from dsubmod.kernels.stored_index import StoredIndex
 from dsubmod.kernels.tuning import Goal
 from dsubmod.runtime import Arrays, Runner, in_threads
+from dsubmod.runtime.fingerprints import digest
+from dsubmod.runtime.resume import job_folder
 from dsubmod.shuffle.items import uniform
 from dsubmod.shuffle.parts import Extent, Group, Part, PartStore
 from dsubmod.shuffle.regroup import cut_oversized, group_rows, regroup
@@ -50,6 +53,7 @@ def knn_kernel(
     overwrite: bool = False,
     client: Any = None,
     scratch: str | os.PathLike | None = None,
+    checkpoint: str | os.PathLike | None = None,
     progress: bool | None = None,
 ) -> Any:
     """Build the kernel whose row i holds item i's similarities to its neighbours, itself included.
@@ -71,7 +75,7 @@ def knn_kernel(
         Store the kernel there, in Zarr, without gathering it in this process.
     overwrite : bool
         Whether `out` may replace a stored kernel.
-    seed, client, scratch, progress
+    seed, client, scratch, checkpoint, progress
         As for `select`.
 
     Returns
@@ -113,7 +117,11 @@ def knn_kernel(
                     build = partial(
                         _search, metric=fitted, recall=1 if method == "exact" else recall
                     )
-                lists, found = job.run(build, scratch)
+                if checkpoint is not None:
+                    settings = (k, metric, attrs["gamma"], method, float(recall), seed)
+                    key = digest(__version__, ground.fingerprint(), *settings, job.borders)
+                    scratch = job_folder(checkpoint, key)
+                lists, found = job.run(build, scratch, keep=checkpoint is not None)
         if writer is not None:
             writer.finish(recall=found, method=method)
             return writer.url
@@ -175,15 +183,20 @@ class _Job:
     seed: int
     writer: KernelWriter | None
 
-    def run(self, build: Callable[..., Any], location: Any) -> tuple[Any, float]:
-        runner, ground, writer = self.runner, self.ground, self.writer
+    @property
+    def borders(self) -> np.ndarray:
+        """The first row of each block of the kernel that a task puts in order, and the end."""
+        n_items = self.ground.n_items
+        step = 131072 if self.writer is None else self.writer.block_rows
+        step *= max(1, min(n_items // 16, (8 << 20) // self.k) // step)
+        return np.array([*range(0, n_items, step), n_items])
+
+    def run(self, build: Callable[..., Any], location: Any, keep: bool) -> tuple[Any, float]:
+        runner, ground, writer, borders = self.runner, self.ground, self.writer, self.borders
         n_bytes = 4 * ground.nbytes + 16 * ground.n_items * self.k
-        with runner.scratch(location, n_bytes=n_bytes, near=ground.url) as scratch:
+        with runner.scratch(location, n_bytes=n_bytes, near=ground.url, keep=keep) as scratch:
             sources = {0: ground.staged(runner, scratch)}
             runner.check_workers([sources[0].url, None if writer is None else writer.draft_url])
-            step = 131072 if writer is None else writer.block_rows
-            step *= max(1, min(ground.n_items // 16, (8 << 20) // self.k) // step)
-            borders = np.array([*range(0, ground.n_items, step), ground.n_items])
             store = PartStore.of(scratch, sources)
             stored, recall = build(runner, store, sources, self.k, self.seed, borders)
             blocks = [
@@ -239,7 +252,8 @@ def _search(
     index = build_index(runner, "index", index, shards, n_items, goal, seed)
     names = [f"lists/{number}" for number in range(len(groups))]
     search = partial(_search_group, store=store, index=index, k=k, borders=borders)
-    results = runner.map("search", search, zip(names, range(len(names)), groups, strict=True))
+    tasks = zip(names, range(len(names)), groups, strict=True)
+    results = runner.map("search", search, tasks, name="lists")
     stored = StoredLists([(n, r["starts"].tolist()) for n, r in zip(names, results, strict=True)])
     distances = partial(true_distances, metric.name)
     return stored, measure_in_parts(runner, store, sample, groups, stored, distances, seed)

@@ -169,7 +169,7 @@ def build(
             partitions += cut(both, -(-group_size(both) // (6 * PARTITION_ROWS)))
     names = [f"lists/{number}" for number in range(len(partitions))]
     descend = partial(_descend, store=store, space=space, k=k, seed=seed, borders=borders)
-    results = runner.map("search", descend, zip(names, partitions, strict=True))
+    results = runner.map("search", descend, zip(names, partitions, strict=True), name="lists")
     stored = StoredLists([(n, r["starts"].tolist()) for n, r in zip(names, results, strict=True)])
     name = metric if isinstance(metric, str) else metric.name
     distances = partial(_distances if name in FURTHER_METRICS else true_distances, name)

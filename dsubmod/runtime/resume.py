@@ -6,6 +6,7 @@ only if the record and all those files still match; anything else is computed ag
 
 import hashlib
 import json
+import os
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,12 +19,23 @@ import numpy as np
 from dsubmod.runtime import arrayfile
 from dsubmod.runtime.arrayfile import Arrays
 from dsubmod.runtime.errors import DamagedFileError
+from dsubmod.runtime.locations import absolute, join
 from dsubmod.runtime.scratch import FolderScratch, crc32, folder_scratch, track_writes
+
+# Part of the folder's name, so a checkpoint in any other format is never opened.
+FORMAT_VERSION = 1
 
 _FILES = ".files"
 _CHECKSUM = ".checksum"
 
 _tally: ContextVar[Counter[str] | None] = ContextVar("tally", default=None)
+
+
+def job_folder(checkpoint: str | os.PathLike, key: str) -> str:
+    """Return a job's subfolder of `checkpoint`. `key` is a hash of all that determines the job."""
+    if not isinstance(checkpoint, str | os.PathLike) or not os.fspath(checkpoint):
+        raise TypeError(f"checkpoint must be the path or URL of a folder, not {checkpoint!r}")
+    return join(absolute(checkpoint), f"job-v{FORMAT_VERSION}-{key[:24]}")
 
 
 @contextmanager
@@ -84,9 +96,9 @@ class Checkpoint:
         return digest.hexdigest()[:16]
 
 
-def damaged_records(job_folder: str) -> tuple[int, list[str]]:
+def damaged_records(folder: str) -> tuple[int, list[str]]:
     """Return how many tasks a job's checkpoint records, and those that a rerun would not reuse."""
-    scratch = folder_scratch(job_folder, keep=True)
+    scratch = folder_scratch(folder, keep=True)
     records = [name for name in scratch.names() if name.startswith("done/")]
     return len(records), [record for record in records if _load(scratch, record) is None]
 

@@ -13,11 +13,8 @@ from typing import Any
 import numpy as np
 
 from dsubmod import __version__
-from dsubmod.runtime.locations import absolute, join
+from dsubmod.runtime.resume import job_folder
 from dsubmod.stores import GroundSet
-
-# Part of the folder's name, so a checkpoint in any other format is never opened.
-FORMAT_VERSION = 1
 
 _SCALARS = (type(None), bool, int, float, complex, str, bytes, range, slice, types.EllipsisType)
 _BLOCK_BYTES = 16 << 20
@@ -25,9 +22,7 @@ _BLOCK_BYTES = 16 << 20
 
 def checkpoint_folder(checkpoint: str | os.PathLike, *parts: Any) -> str:
     """Return the subfolder of `checkpoint` that belongs to the job that `parts` determine."""
-    if not isinstance(checkpoint, str | os.PathLike) or not os.fspath(checkpoint):
-        raise TypeError(f"checkpoint must be the path or URL of a folder, not {checkpoint!r}")
-    return join(absolute(checkpoint), f"job-v{FORMAT_VERSION}-{fingerprint(__version__, *parts)}")
+    return job_folder(checkpoint, fingerprint(__version__, *parts))
 
 
 def fingerprint(*parts: Any) -> str:
