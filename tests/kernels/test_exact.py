@@ -76,5 +76,7 @@ def test_no_cell_that_holds_the_best_row_is_ruled_out(name, shape, width, monkey
     assert (ceilings >= highest).all()
     if width == 3 and shape == "plain":
         assert np.mean(ceilings < scores.max(axis=1)) > 0.5
-    found = closest.ClosestSearch(metric, rows).find(queries)
-    assert found.tolist() == scores.argmax(axis=1).tolist()
+    for n_cells in (3, 1024):  # a large cell is several strips
+        monkeypatch.setattr(closest, "_MOST_CELLS", n_cells)
+        found = closest.ClosestSearch(metric, rows).find(queries)
+        assert found.tolist() == scores.argmax(axis=1).tolist()
