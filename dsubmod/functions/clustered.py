@@ -19,11 +19,11 @@ from dsubmod.optimize.model import Model, Needs, model_of
 from dsubmod.optimize.node import distinct
 from dsubmod.optimize.scope import ClusterScope, Scope
 from dsubmod.optimize.similarity import Vectors
-from dsubmod.optimize.values import as_input, label_codes
+from dsubmod.optimize.values import MOST_CLUSTERS, Labels
+from dsubmod.runtime.fingerprints import digest
 from dsubmod.shuffle.items import labels_by_member
+from dsubmod.sources.columns import Column
 from dsubmod.stores import GroundSet
-
-_MOST_CLUSTERS = 1 << 24  # labels travel as float32
 
 
 class Clustered(BuiltIn):
@@ -59,7 +59,38 @@ class Clustered(BuiltIn):
     @property
     def labels(self) -> np.ndarray:
         """Each item's cluster, numbered from 0."""
-        return Scope().rows(self.__clustered.labels(), np.int32)[:, 0]
+        return np.asarray(self.__clustered.labels.source)
+
+
+class _KMeansLabels(Labels):
+    """Labels that are found on first use. Until then their sizes are a guess, for a plan."""
+
+    def __init__(self, space: Vectors, n_clusters: int, seed: int) -> None:
+        GroundSet.__init__(self, "labels", (space.n_items, 1), np.int32)
+        self._space, self._seed = space, seed
+        self._found: Labels | None = None
+        self._guess = np.diff(np.arange(n_clusters + 1) * space.n_items // n_clusters)
+
+    def fit(self, **options: Any) -> Labels:
+        if self._found is None:
+            space, k = self._space, len(self._guess)
+            codes = kmeans_labels(space.ground, space.metric, k, self._seed, **options)
+            self._found = Labels(codes, self.name)
+        return self._found
+
+    @property
+    def source(self) -> Column:  # type: ignore[override]
+        return self.fit(client=False).source
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self._guess if self._found is None else self._found.sizes
+
+    def fingerprint(self) -> str:
+        if self._found is not None:
+            return self._found.fingerprint()
+        space = self._space
+        return digest(space.ground.fingerprint(), space.name, len(self._guess), self._seed)
 
 
 class ClusteredModel(Composite):
@@ -72,43 +103,31 @@ class ClusteredModel(Composite):
                 f"the sets of a {inner.name} lie in several clusters; apply the measure to "
                 "the Clustered function instead"
             )
-        self.name, self._seed = f"Clustered({inner.name})", check_seed(seed)
-        self._labels: GroundSet | None = None
+        self.name, seed = f"Clustered({inner.name})", check_seed(seed)
         if labels is not None:
-            self._set_labels(label_codes("labels", labels, self.ground, self.n_items)[1])
-            return
-        self._n_clusters = check_count("n_clusters", n_clusters, 1)
-        if self._n_clusters > self.n_items:
+            self.labels = Labels.given("labels", labels, self.ground, self.n_items)
+        else:
+            self.labels = self._by_kmeans(check_count("n_clusters", n_clusters, 1), seed)
+        self._sizes = self.labels.sizes  # a worker's copy has no labels to ask
+
+    def _by_kmeans(self, n_clusters: int, seed: int) -> Labels:
+        if n_clusters > self.n_items:
             raise ValueError(f"n_clusters is {n_clusters} but there are only {self.n_items} items")
+        if n_clusters > MOST_CLUSTERS:
+            raise ValueError(f"n_clusters: at most {MOST_CLUSTERS:,} clusters are supported")
         if self.ground is None:
             raise ValueError("n_clusters needs data to cluster; give the function's, or labels")
-        self._sizes = np.full(self._n_clusters, self.n_items // self._n_clusters)
-
-    def _set_labels(self, codes: np.ndarray) -> None:
-        if codes.max() >= _MOST_CLUSTERS:
-            raise ValueError(f"labels: at most {_MOST_CLUSTERS:,} clusters are supported")
-        self._labels, self._sizes = as_input("labels", codes), np.bincount(codes)
+        space = None if self.lead is None else self.lead.vectors
+        return _KMeansLabels(space or Vectors(self.ground, "euclidean", None), n_clusters, seed)
 
     def prepare(self, **options: Any) -> None:
         super().prepare(**options)
-        if self._labels is None:
-            lead, ground = self.lead, self.ground
-            assert ground is not None
-            space = None if lead is None else lead.vectors
-            space = space or Vectors(ground, "euclidean", None)
-            labels = kmeans_labels(
-                space.ground, space.metric, self._n_clusters, self._seed, **options
-            )
-            self._set_labels(labels)
-
-    def labels(self) -> GroundSet:
-        if self._labels is None:
-            self.prepare(client=False)
-        assert self._labels is not None
-        return self._labels
+        if isinstance(self.labels, _KMeansLabels):
+            self._sizes = self.labels.fit(**options).sizes
 
     def _scopes(self, scope: Scope) -> list[tuple[np.ndarray, Scope]]:
-        labels = self.labels()
+        if isinstance(labels := self.labels, _KMeansLabels):
+            self._sizes = labels.fit(client=False).sizes
         return [
             (members, ClusterScope(scope, labels, label))
             for label, members in enumerate(scope.members(labels))
@@ -144,7 +163,7 @@ class ClusteredModel(Composite):
         return self.parts[0]
 
     def needs(self) -> Needs:
-        inner, labels = super().needs(), self.labels()
+        inner, labels = super().needs(), self.labels
         # A link would cross the clusters' borders, so a sample stands for the covered items.
         covered = [c.similarity for c in inner.coverages if isinstance(c.similarity, Vectors)]
         return replace(

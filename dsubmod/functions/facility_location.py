@@ -17,7 +17,7 @@ from dsubmod.optimize.node import distinct
 from dsubmod.optimize.reference import make_reference
 from dsubmod.optimize.scope import Edges, Link, Scope, Terms, best_similarities
 from dsubmod.optimize.similarity import make_similarity
-from dsubmod.optimize.values import as_input, numbers
+from dsubmod.optimize.values import as_input, number_column
 from dsubmod.stores import GroundSet
 
 
@@ -84,7 +84,7 @@ class FacilityLocation(KernelFunction):
         model.private = make_reference("private", private, private_kernel, space, count)
         if weights is not None:
             holder = None if space is None else space.others
-            values = numbers("weights", weights, holder, count, "non-negative")
+            values = number_column("weights", weights, holder, count, "non-negative")
             model.weights = as_input("weights", values)
 
 

@@ -9,8 +9,9 @@ from dsubmod.functions.base import BuiltIn
 from dsubmod.optimize.cost import Cost
 from dsubmod.optimize.model import Model, Needs
 from dsubmod.optimize.scope import Scope
-from dsubmod.optimize.values import as_input, from_digits, numbers, to_digits
+from dsubmod.optimize.values import as_input, from_digits, number_column, to_digits
 from dsubmod.sources import open_ground_set
+from dsubmod.sources.columns import Mapped
 from dsubmod.sources.ids import series_index
 from dsubmod.stores import GroundSet
 
@@ -30,11 +31,11 @@ class Modular(BuiltIn):
 
     def __init__(self, scores: Any, *, data: Any = None) -> None:
         ground = None if data is None else open_ground_set(data)
-        values = numbers("scores", scores, ground, None if ground is None else ground.n_items)
-        digits = as_input("scores", to_digits(values))
+        values = number_column("scores", scores, ground, None if ground is None else ground.n_items)
+        digits = as_input("scores", Mapped(to_digits, values))
         digits.frame_index = series_index(scores)
         super().__init__(ModularModel(digits, ground))
-        self.monotone = bool((values >= 0).all())
+        self.monotone = all((block >= 0).all() for _, block in values.blocks())
 
 
 class ModularModel(Model):

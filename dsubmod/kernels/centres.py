@@ -1,7 +1,13 @@
-"""k-means on Dask: routing rows to the nearest centre, and labelling a whole ground set."""
+"""k-means on Dask: routing rows to the nearest centre, and labelling a whole ground set.
+
+Many centres come in two levels. About the root of their number are coarse ones, each of whose cells
+is fitted by a task of its own. A row is then compared only with the centres of its nearest cells.
+"""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +15,20 @@ import numpy as np
 
 from dsubmod.kernels import kmeans
 from dsubmod.kernels.metric import Metric
-from dsubmod.kernels.search import nearest
+from dsubmod.kernels.search import Index, make_shard, nearest
 from dsubmod.runtime import Arrays, Runner, Scratch
-from dsubmod.shuffle.blocks import block_spans, read_block
-from dsubmod.shuffle.parts import Group, Part, PartStore, Sources
+from dsubmod.shuffle.blocks import block_bytes, block_spans, read_block
+from dsubmod.shuffle.parts import Group, Part, PartStore, Sources, group_size
+from dsubmod.shuffle.regroup import regroup_stored
 from dsubmod.shuffle.survey import read_sample, survey
-from dsubmod.stores import GroundSet, Rows
+from dsubmod.sources.columns import ArrayColumn, Column, Mapped, spill
+from dsubmod.stores import GroundSet
+
+MOST_FLAT = 256  # centres in one level
+_PROBES = 3  # cells whose centres a row is compared with
+_FEWEST_CAREFUL_ROWS = 20_000  # to fit the centres of clusters that users see
+_MOST_HELD_LABELS = 1 << 20
+_FLAT_ROWS, _CELL_BYTES = 4096, 8 << 20  # routed at once: few stay in the cache, many share a cell
 
 
 @dataclass(frozen=True)
@@ -37,29 +51,78 @@ class NearestCentre:
         metric: Metric,
         k: int,
         seed: int,
+        careful: bool = False,
     ) -> NearestCentre:
-        router = cls(name, slot, metric)
-        task = (router, store.only(slot), sample, k, seed)
-        runner.map("partition", cls._fit, [task], name=router.centres)
+        """At most k centres, numbered so that any run of them lies close together.
+
+        `careful` ones, for clusters that users see, take longer and are in no such order.
+        """
+        router, store = cls(name, slot, metric), store.only(slot)
+        if k <= MOST_FLAT:
+            runner.map(
+                "partition", cls._fit, [(router, store, sample, k, seed, careful)], name=name
+            )
+            return router
+        n_cells, coarse = math.isqrt(k) + 1, cls(f"{name}-coarse", slot, metric)
+        task = (coarse, store, sample, n_cells, seed, careful)
+        runner.map("partition", cls._fit, [task], name=coarse.centres)
+        cells = regroup_stored(runner, store, f"{name}-sample", sample, coarse, n_cells)
+        ends = np.cumsum([0, *map(group_size, cells)])
+        shares = np.diff(ends * k // ends[-1]).tolist()
+        used = [cell for cell, share in enumerate(shares) if share]
+        fine = [cls(f"{name}-fine/{cell}", slot, metric) for cell in used]
+        tasks = [
+            (own, store, cells[cell], shares[cell], seed, careful)
+            for own, cell in zip(fine, used, strict=True)
+        ]
+        runner.map("partition", cls._fit, tasks, name=f"{name}-fine")
+        joining = (store.scratch, name, coarse.centres, used, [own.centres for own in fine])
+        runner.map("partition", _join, [joining], name=name)
         return router
 
-    def _fit(self, store: PartStore, sample: Group, k: int, seed: int) -> Arrays:
-        points = self._points(read_sample(store, sample, kmeans.SAMPLE_PER_CENTRE * k, seed))
-        rng = np.random.default_rng(seed)
-        centres = kmeans.kmeans(kmeans.geometry(self.metric), points, k, rng, n_iterations=10)
-        store.scratch.write(self.centres, {"centres": centres[kmeans.tour(centres)]})
+    def _fit(self, store: PartStore, sample: Group, k: int, seed: int, careful: bool) -> Arrays:
+        size, geometry = kmeans.SAMPLE_PER_CENTRE * k, kmeans.geometry(self.metric)
+        if careful:
+            size = 2 * max(size, _FEWEST_CAREFUL_ROWS)  # all of a sample that was drawn for it
+        points = self._points(read_sample(store, sample, size, seed))
+        if careful:
+            centres = kmeans.careful_centres(geometry, points, k, seed)
+        else:
+            centres = kmeans.kmeans(geometry, points, k, np.random.default_rng(seed), 10)
+            centres = centres[kmeans.tour(centres)]
+        store.scratch.write(self.centres, {"centres": centres})
         return {}
 
     def _points(self, part: Part) -> np.ndarray:
         return kmeans.points(self.metric, self.metric.prepare(part.rows[self.slot]))
 
+    def _blocks(self, part: Part, step: int) -> Iterator[np.ndarray]:
+        starts = range(0, len(part.items), step)
+        return (self._points(part.at(slice(at, at + step))) for at in starts)
+
     def __call__(self, scratch: Scratch, part: Part) -> np.ndarray:
-        centres, geometry = scratch.read(self.centres)["centres"], kmeans.geometry(self.metric)
-        k, step = min(1 + self.second, len(centres)), 4096  # prepared rows stay in the cache
-        blocks = (part.at(slice(at, at + step)) for at in range(0, len(part.items), step))
-        return np.concatenate(
-            [nearest(geometry, self._points(block), centres, k)[:, -1] for block in blocks]
-        )
+        stored, geometry = scratch.read(self.centres), kmeans.geometry(self.metric)
+        centres = stored["centres"]
+        k = min(1 + self.second, len(centres))
+        if len(stored.get("coarse", ())) <= _PROBES:
+            blocks = self._blocks(part, _FLAT_ROWS)
+            return np.concatenate([nearest(geometry, rows, centres, k)[:, -1] for rows in blocks])
+        numbers = np.arange(len(centres))
+        shard = make_shard(geometry, centres, numbers, np.split(numbers, stored["ends"][:-1]))
+        cells = Index.exhaustive(geometry, stored["coarse"])
+        index, routes = Index.of_shard(geometry, shard, cells, _PROBES), []
+        for rows in self._blocks(part, max(_FLAT_ROWS, _CELL_BYTES // centres[0].nbytes)):
+            order, found, _ = index.scores(rows, k)
+            routes.append(np.empty(len(rows), np.int32))
+            routes[-1][order] = found[:, -1]
+        return np.concatenate(routes)
+
+
+def _join(scratch: Scratch, name: str, coarse: str, used: list[int], fine: list[str]) -> Arrays:
+    cells = [scratch.read(own)["centres"] for own in fine]
+    arrays = {"centres": np.concatenate(cells), "ends": np.cumsum(list(map(len, cells)))}
+    scratch.write(name, {**arrays, "coarse": scratch.read(coarse)["centres"][used]})
+    return {}
 
 
 def kmeans_labels(
@@ -70,42 +133,41 @@ def kmeans_labels(
     client: Any = None,
     scratch: Any = None,
     progress: bool | None = None,
-) -> np.ndarray:
-    """Labels from 0 up; there may be fewer than k if rows repeat."""
-    n_samples = max(20_000, kmeans.SAMPLE_PER_CENTRE * k)
-    if ground.n_items <= n_samples:
-        points, centres = _fit(metric, ground.read(0, ground.n_items), k, seed)
-        labels = kmeans.assign(kmeans.geometry(metric), points, centres)
-        return np.unique(labels, return_inverse=True)[1]
-    n_bytes = ground.nbytes * (1 if ground.url is None else n_samples / ground.n_items)
+) -> Column:
+    """Labels from 0 up; there may be fewer than k if rows repeat. Many are kept in a file."""
+    n_samples = max(_FEWEST_CAREFUL_ROWS, kmeans.SAMPLE_PER_CENTRE * k)
+    if ground.n_items <= _FEWEST_CAREFUL_ROWS:
+        geometry = kmeans.geometry(metric)
+        points = kmeans.points(metric, metric.prepare(ground.read(0, ground.n_items)))
+        labels = kmeans.assign(geometry, points, kmeans.careful_centres(geometry, points, k, seed))
+        return ArrayColumn(np.unique(labels, return_inverse=True)[1].astype(np.int32))
+    copies = (ground.url is None) + 2 * min(1, n_samples / ground.n_items)
+    n_bytes = int(copies * ground.nbytes) + 4 * ground.n_items
     with (
         Runner(client, progress) as runner,
-        runner.scratch(scratch, n_bytes=int(n_bytes), near=ground.url) as space,
+        runner.scratch(scratch, n_bytes=n_bytes, near=ground.url) as space,
     ):
         sources = {0: ground.staged(runner, space)}
         runner.check_workers([sources[0].url])
-        store, router = PartStore.of(space, sources), NearestCentre("centres", 0, metric)
+        store, used = PartStore.of(space, sources), np.zeros(k, bool)
         sample = survey(runner, store, "sample", sources, n_samples, seed).sample
-        runner.map("partition", _fit_stored, [(store, sample, router, k, seed)])
-        tasks = [(space, sources, *at, router) for at in block_spans(sources, runner.task_memory)]
-        labels = np.concatenate(runner.map("partition", _label_block, tasks))
-    return np.unique(labels, return_inverse=True)[1]
+        router = NearestCentre.fit(runner, store, "centres", sample, 0, metric, k, seed, True)
+        spans = block_spans(sources, runner.task_memory)
+        tasks = [(space, sources, *span, router) for span in spans]
+        runner.map("partition", _label_block, tasks, n_bytes=block_bytes(sources, spans))
 
+        def blocks() -> Iterator[np.ndarray]:
+            for start, _ in spans:
+                routes = space.read(f"labels/{start}")["routes"]
+                used[routes] = True
+                yield routes
 
-def _fit(metric: Metric, rows: Rows, k: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    points = kmeans.points(metric, metric.prepare(rows))
-    return points, kmeans.careful_centres(kmeans.geometry(metric), points, k, seed)
-
-
-def _fit_stored(
-    store: PartStore, sample: Group, router: NearestCentre, k: int, seed: int
-) -> Arrays:
-    _, centres = _fit(router.metric, store.read(sample).rows[0], k, seed)
-    store.scratch.write(router.centres, {"centres": centres})
-    return {}
+        few = ground.n_items <= _MOST_HELD_LABELS
+        routes = ArrayColumn(np.concatenate([*blocks()])) if few else spill(blocks(), np.int32)
+    return Mapped((used.cumsum() - 1).astype(np.int32).take, routes)
 
 
 def _label_block(
     scratch: Scratch, sources: Sources, start: int, stop: int, router: NearestCentre
-) -> np.ndarray:
-    return router(scratch, read_block(sources, start, stop))
+) -> None:
+    scratch.write(f"labels/{start}", {"routes": router(scratch, read_block(sources, start, stop))})

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,8 +14,10 @@ from dsubmod import core
 from dsubmod.kernels.checks import check_choice, check_count, check_number, check_seed
 from dsubmod.optimize.model import Model
 from dsubmod.optimize.quotas import Quotas, make_quotas
-from dsubmod.optimize.values import numbers
+from dsubmod.optimize.values import number_column
 from dsubmod.sources import union
+from dsubmod.sources.columns import Column, Listed
+from dsubmod.sources.items import open_mask
 
 OPTIMIZERS = ("auto", "naive", "lazy", "stochastic", "lazier")
 EFFORTS = ("low", "medium", "high")
@@ -29,6 +31,26 @@ class Reserve(NamedTuple):
     items: np.ndarray
     groups: np.ndarray
     costs: np.ndarray
+
+    @classmethod
+    def empty(cls) -> Reserve:
+        return cls(np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0))
+
+    def at(self, positions: np.ndarray) -> Reserve:
+        return Reserve(*(values[positions] for values in self))
+
+
+def ranks_in_label(groups: np.ndarray) -> np.ndarray:
+    """For each entry, how many earlier ones have its label."""
+    order, ranks = np.argsort(groups, kind="stable"), np.empty(len(groups), np.int64)
+    ranks[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return ranks
+
+
+def cheapest(among: Reserve, counts: np.ndarray) -> Reserve:
+    """So many of each label. Of equal costs the earlier wins."""
+    among = among.at(np.lexsort((among.costs, among.groups)))
+    return among.at(ranks_in_label(among.groups) < counts[among.groups])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,14 +73,42 @@ class Problem:
     outer_reserve: Reserve | None = None  # of the problem that this one is a part of
     settings: dict[str, Any] = field(default_factory=dict)
 
+    @classmethod
+    def of(cls, *, barred: Column, costs: Column | None, **rest: Any) -> Self:
+        """From options that are not yet read. `barred` marks the excluded items."""
+        quotas = rest.pop("quotas", None)
+        return cls(
+            excluded=barred.items if isinstance(barred, Listed) else np.flatnonzero(barred),
+            costs=None if costs is None else np.asarray(costs),
+            quotas=quotas and replace(quotas, groups=np.asarray(quotas.groups)),
+            **rest,
+        )
+
+    def loaded(self) -> Problem:
+        """The same problem with everything in memory."""
+        return self
+
     def allowed(self) -> np.ndarray:
         mask = np.ones(self.n_items, bool)
         mask[self.initial] = mask[self.excluded] = False
         return mask
 
+    def allows(self, items: np.ndarray) -> np.ndarray:
+        return self.allowed()[items]
+
     @cached_property
     def n_allowed(self) -> int:
         return int(np.count_nonzero(self.allowed()))
+
+    @cached_property
+    def label_sizes(self) -> np.ndarray:
+        """How many allowed items each of the quotas' labels has."""
+        assert self.quotas is not None
+        return self.quotas.sizes(self.allowed())
+
+    @property
+    def n_excluded(self) -> int:
+        return len(self.excluded)
 
     def cost_of(self, items: np.ndarray) -> float:
         return len(items) if self.costs is None else math.fsum(self.costs[items])
@@ -71,9 +121,13 @@ class Problem:
             return self.n_allowed
         if self.costs is None:
             return int(self.budget)
-        costs, most = self.costs[self.allowed()], self.most_picks()
+        most = self.most_picks()
         # Greedy favours cheap items, so their harmonic mean is nearer than their mean.
-        return most and min(most, math.ceil(self.budget * float(np.mean(1 / costs))))
+        return most and min(most, math.ceil(self.budget * self.mean_inverse_cost()))
+
+    def mean_inverse_cost(self) -> float:
+        assert self.costs is not None
+        return float(np.mean(1 / self.costs[self.allowed()]))
 
     def most_picks(self) -> int:
         if self.costs is None:
@@ -86,14 +140,26 @@ class Problem:
         if self.outer_reserve is not None:
             return self.outer_reserve
         if self.quotas is None or not self.quotas.minimums.any():
-            return Reserve(np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0))
-        groups, minimums = self.quotas.groups, self.quotas.minimums
-        items = np.flatnonzero(self.allowed() & (minimums > 0)[groups])
+            return Reserve.empty()
+        return self._cheapest(self.quotas.minimums)
+
+    def _cheapest(self, counts: np.ndarray) -> Reserve:
+        assert self.quotas is not None
+        groups = self.quotas.groups
+        items = np.flatnonzero(self.allowed() & (counts > 0)[groups])
         costs = np.ones(len(items)) if self.costs is None else self.costs[items]
-        order = np.lexsort((costs, groups[items]))
-        items, costs, groups = items[order], costs[order], groups[items[order]]
-        kept = np.arange(len(items)) - np.searchsorted(groups, groups) < minimums[groups]
-        return Reserve(items[kept], groups[kept], costs[kept])
+        return cheapest(Reserve(items, groups[items], costs), counts)
+
+    def essentials(self) -> np.ndarray:
+        """Items with which the quotas and the budget can be met, whatever else is nominated."""
+        if self.quotas is None or self.costs is not None or self.target is not None:
+            return self.reserve.items
+        indifferent = core.Modular(np.zeros(self.n_items))
+        return core.Greedy(indifferent, self.limits(), lazy=True).run()[0]
+
+    def rivals_of(self, picks: np.ndarray) -> np.ndarray:
+        """Allowed items, among which to draw random sets like the picks: all, or a fair sample."""
+        return np.flatnonzero(self.allowed())
 
     def limits(self) -> core.Limits:
         if self.quotas is None:
@@ -137,7 +203,7 @@ class Problem:
         """Explain why the quotas and the budget cannot both be kept, if they cannot."""
         if self.quotas is None or self.quotas.rule is not None:
             return
-        most = self.quotas.check(self.allowed())
+        most = self.quotas.check(self.label_sizes)
         least = math.fsum(self.reserve.costs)
         if least > self.budget:
             raise ValueError(
@@ -167,6 +233,7 @@ def make_problem(
     exclude: Any = None,
     stop: str = "budget",
     effort: str = "medium",
+    kind: type[Problem] = Problem,
 ) -> Problem:
     n_items, ground = model.n_items, model.ground
     check_choice("optimizer", optimizer, OPTIMIZERS)
@@ -179,12 +246,12 @@ def make_problem(
         raise ValueError(f"epsilon must be between 0 and 1, not {epsilon}")
     if (budget is None) == (target is None):
         raise ValueError("give a budget or a target" + ("" if budget is None else ", not both"))
-    problem = Problem(
+    problem = kind.of(
         n_items=n_items,
         budget=math.inf,
         initial=model.resolve(initial, "initial"),
-        excluded=model.resolve(exclude, "exclude"),
-        costs=None if costs is None else numbers("costs", costs, ground, n_items, "positive"),
+        barred=open_mask(exclude, ground, n_items, "exclude"),
+        costs=None if costs is None else number_column("costs", costs, ground, n_items, "positive"),
         quotas=make_quotas(groups, quotas, ground, n_items),
         target=None if target is None else check_number("target", target),
         optimizer=optimizer,
@@ -244,6 +311,6 @@ def _settings(problem: Problem) -> dict[str, Any]:
         "costs": problem.costs is not None,
         "quotas": problem.quotas is not None and (problem.quotas.rule or "per label"),
         "n_initial": len(problem.initial),
-        "n_excluded": len(problem.excluded),
+        "n_excluded": problem.n_excluded,
     }
     return settings | {name: value for name, value in optional.items() if value}

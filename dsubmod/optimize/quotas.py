@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dsubmod.kernels.checks import check_choice, check_count
-from dsubmod.optimize.values import label_codes
+from dsubmod.optimize.values import label_column
 from dsubmod.stores import GroundSet
 
 
@@ -29,9 +29,8 @@ class Quotas:
         minimums = np.maximum(self.minimums - taken, 0)
         return replace(self, minimums=minimums, maximums=self.maximums - taken)
 
-    def check(self, allowed: np.ndarray) -> int:
+    def check(self, sizes: np.ndarray) -> int:
         """Refuse a minimum that its group cannot supply, and return the most picks possible."""
-        sizes = self.sizes(allowed)
         for group in np.flatnonzero(self.minimums > sizes)[:1]:
             raise ValueError(
                 f"quotas ask for {self.minimums[group]:,} items labelled {self.labels[group]!r}, "
@@ -39,9 +38,8 @@ class Quotas:
             )
         return int(np.minimum(sizes, self.maximums).sum())
 
-    def shared_out(self, n_picks: int, allowed: np.ndarray, binding: bool) -> Quotas:
+    def shared_out(self, n_picks: int, sizes: np.ndarray, binding: bool) -> Quotas:
         """The rule's split of `n_picks`, as maximums and if `binding` as minimums too."""
-        sizes = self.sizes(allowed)
         if self.rule == "proportional":
             counts, spare = np.divmod(sizes * n_picks, max(sizes.sum(), 1))
         else:  # a group too small for its share gives all it has, and the others make up for it
@@ -58,7 +56,8 @@ def make_quotas(groups: Any, quotas: Any, ground: GroundSet | None, n_items: int
         if quotas is not None:
             raise ValueError("quotas need groups, a label for each item")
         return None
-    labels, codes = label_codes("groups", groups, ground, n_items)
+    codes: Any  # a `Column`, until a `Problem` loads it
+    labels, codes = label_column("groups", groups, ground, n_items)
     minimums, maximums = np.zeros(len(labels), np.int64), np.full(len(labels), n_items)
     if not isinstance(quotas, Mapping):
         if quotas is not None and not isinstance(quotas, str):

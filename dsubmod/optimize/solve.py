@@ -196,12 +196,11 @@ def with_shares(problem: Problem, run: Callable[[Problem], Outcome]) -> tuple[Pr
     quotas = problem.quotas
     if quotas is None or quotas.rule is None:
         return problem, run(problem)
-    allowed = problem.allowed()
     counted = problem.costs is None and problem.target is None
 
     def sharing(n_picks: int) -> Problem:
         binding = not counted and problem.stop == "budget"
-        return replace(problem, quotas=quotas.shared_out(n_picks, allowed, binding))
+        return replace(problem, quotas=quotas.shared_out(n_picks, problem.label_sizes, binding))
 
     def run_with(n_picks: int) -> tuple[Problem, Outcome]:
         fixed = sharing(n_picks)

@@ -22,6 +22,7 @@ from dsubmod.stores import GroundSet, Rows
 # has a standard error of under 1% of the items' spread.
 SAMPLE_ROWS = 16384
 WHOLE_UP_TO = 2  # times a sample's size; sampling so few items would add noise and save little
+BRIEF_ROWS = WHOLE_UP_TO * SAMPLE_ROWS  # of a survey's sample, for what many tasks read
 THIN_ROWS = 4096  # so few represented items are cheaper to keep whole than to link
 
 
@@ -49,6 +50,11 @@ class Side:
     store: PartStore
     sample: Group = ()  # the survey's
     sample_rate: float = 0
+    brief: Group = ()  # the first `BRIEF_ROWS` drawn, if the sample is far larger
+
+    def sample_of(self, size: int) -> Group:
+        """The least that holds a sample of this size."""
+        return self.brief if self.brief and size <= BRIEF_ROWS else self.sample
 
 
 @dataclass(kw_only=True)
@@ -153,7 +159,7 @@ class Samples:
 
     def read(self, side: Side) -> Part:
         size = side.n_items if side.n_items <= self._whole_up_to else self._size
-        return read_sample(side.store, side.sample, size, self.context.seed)
+        return read_sample(side.store, side.sample_of(size), size, self.context.seed)
 
     def of(self, similarity: Similarity) -> Scope:
         side = self.context.side(similarity)

@@ -16,7 +16,7 @@ from dsubmod.optimize.problem import Problem
 from dsubmod.optimize.scope import Scope
 from dsubmod.optimize.solve import Outcome
 from dsubmod.runtime import Arrays
-from dsubmod.scale.context import Context, Samples, TaskScope
+from dsubmod.scale.context import BRIEF_ROWS, Context, Samples, TaskScope
 from dsubmod.scale.job import Job
 from dsubmod.scale.merge import Merger
 from dsubmod.scale.pool import Batch, Pool
@@ -37,7 +37,7 @@ def is_arbitrary(model: Model, problem: Problem, outcome: Outcome) -> bool:
     """Whether the gains of exact greedy all tie, and random items would gain the same."""
     if not _gains_tie(outcome.gains):
         return False
-    draws = _random_matches(problem, outcome.picks, np.flatnonzero(problem.allowed()))
+    draws = _random_matches(problem, outcome.picks, problem.rivals_of(outcome.picks))
     return _loses(
         model,
         problem,
@@ -58,7 +58,7 @@ def loses_to_random(
     picks, problem = outcome.picks, job.problem
     if not len(picks) or _wins_at_a_glance(workspace, pool, problem, picks):
         return False
-    draws = _random_matches(problem, picks, np.flatnonzero(problem.allowed()))
+    draws = _random_matches(problem, picks, problem.rivals_of(picks))
     items = union(problem.initial, picks, *draws, *job.needs.anchors)
     merger = make_merger(Pool.of(workspace.gather("measure", "doubts/rows", items)), "doubts")
     return _loses(
@@ -147,7 +147,7 @@ def _wins_at_a_glance(
     sampled = runner.map("measure", _sampled_items, [task], name="doubts/sample")[0]["items"]
     sets = [
         first,
-        *_random_matches(problem, first, union(sampled[problem.allowed()[sampled]], first)),
+        *_random_matches(problem, first, union(sampled[problem.allows(sampled)], first)),
     ]
     known = pool.batch(union(held, first, *workspace.context.needs.anchors))
     task = (workspace.shared, known, held, sets, n_items)
@@ -156,14 +156,15 @@ def _wins_at_a_glance(
 
 
 def _sampled_items(context: Context) -> Arrays:
-    return {"items": context.ground.store.only().read(context.ground.sample).items}
+    ground = context.ground
+    return {"items": ground.store.only().read(ground.sample_of(BRIEF_ROWS)).items}
 
 
 def _glance(
     context: Context, known: Batch, held: np.ndarray, sets: Sequence[np.ndarray], n_items: int
 ) -> Arrays:
-    store = context.ground.store
-    part = Part.join([known.read(store), store.pick(context.ground.sample, union(*sets))]).sorted()
+    store, sample = context.ground.store, context.ground.sample_of(BRIEF_ROWS)
+    part = Part.join([known.read(store), store.pick(sample, union(*sets))]).sorted()
     held = np.searchsorted(part.items, held)
     objective = context.model.objective(TaskScope(Samples(context, n_items), *part, held=held))
     values = []

@@ -4,24 +4,27 @@ from __future__ import annotations
 
 import os
 import time
-from dataclasses import fields
 from typing import Any
+
+import numpy as np
 
 from dsubmod.functions.base import SetFunction, as_function
 from dsubmod.functions.facility_location import FacilityLocation
 from dsubmod.kernels.checks import check_choice
+from dsubmod.optimize.large_problem import LargeProblem
 from dsubmod.optimize.model import Model, model_of
 from dsubmod.optimize.problem import Problem, make_problem
 from dsubmod.optimize.search import improved
 from dsubmod.optimize.selection import Selection, make_selection
 from dsubmod.optimize.solve import Outcome, maximize_exactly
-from dsubmod.optimize.values import label_codes
+from dsubmod.optimize.values import Labels
 from dsubmod.runtime import Runner
 from dsubmod.scale import doubts
 from dsubmod.scale.checkpoint import checkpoint_folder
 from dsubmod.scale.context import lead_vectors
 from dsubmod.scale.forecast import Plan, exact_plan, partitioned_plan
 from dsubmod.scale.job import Job, Partition, sparseness
+from dsubmod.scale.options import options_input
 from dsubmod.scale.strategy import choose, runs_exactly
 
 STRATEGIES = ("auto", "exact", "partitioned")
@@ -91,7 +94,7 @@ def select(
     problem = make_problem(
         model, budget, submodular=function.submodular, optimizer=optimizer, epsilon=epsilon,
         seed=seed, costs=costs, target=target, groups=groups, quotas=quotas, initial=initial,
-        exclude=exclude, stop=stop, effort=effort,
+        exclude=exclude, stop=stop, effort=effort, kind=LargeProblem,
     )  # fmt: skip
     problem.settings["effort"] = effort
     partition = _partition(model, partition)
@@ -105,6 +108,7 @@ def select(
 
     where: dict[str, Any] = {}
     if runs_exactly(model, problem, strategy):
+        problem = problem.loaded()
         search = improved if effort == "high" else None
         outcome, timings = maximize_exactly(model, problem, progress, search)
         timings["kernel"] += prepared
@@ -115,9 +119,9 @@ def select(
             where = {"client": runner.client, "scratch": scratch or checkpoint}
             job = _job(model, problem, partition, runner)
             if checkpoint is not None:
-                options = {option.name: getattr(problem, option.name) for option in fields(problem)}
+                options = (problem.on(np.empty(0, np.int64)), options_input(problem, forced=False))
                 scratch = checkpoint_folder(
-                    checkpoint, function, options, partition, job.merge_bytes
+                    checkpoint, function, *options, partition, job.merge_bytes
                 )
             outcome, lost = _run(job, runner, scratch, keep=checkpoint is not None)
         strategy, timings = "partitioned", runner.timings
@@ -144,7 +148,9 @@ def plan(
     """What `select` would do with the same arguments, without doing it."""
     function = _function(data, metric)
     model = model_of(function)
-    problem = make_problem(model, budget, submodular=function.submodular, effort=effort, **options)
+    problem = make_problem(
+        model, budget, submodular=function.submodular, effort=effort, kind=LargeProblem, **options
+    )
     partition = _partition(model, partition)
     _check_kmeans(model, partition)
     if runs_exactly(model, problem, check_choice("strategy", strategy, STRATEGIES)):
@@ -165,7 +171,7 @@ def _function(data: Any, metric: str | None) -> SetFunction:
 def _partition(model: Model, partition: Any) -> Partition:
     ground = model.ground
     if not isinstance(partition, str) or (ground is not None and partition in ground.column_names):
-        return label_codes("partition", partition, ground, model.n_items)[1]
+        return Labels.given("partition", partition, ground, model.n_items)
     return check_choice("partition", partition, ("auto", "kmeans", "random"))
 
 

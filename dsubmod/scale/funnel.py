@@ -12,13 +12,12 @@ import numpy as np
 
 from dsubmod.optimize.problem import Problem
 from dsubmod.optimize.solve import Outcome, with_shares
-from dsubmod.optimize.values import as_input
 from dsubmod.runtime import Runner, Scratch
 from dsubmod.scale import doubts
 from dsubmod.scale.forecast import Forecast
 from dsubmod.scale.job import Job
 from dsubmod.scale.merge import Merger
-from dsubmod.scale.nominator import options_input
+from dsubmod.scale.options import options_input
 from dsubmod.scale.pool import Pool
 from dsubmod.scale.sizes import CANDIDATES_PER_PICK, Level, Sizes
 from dsubmod.scale.target import reach_target, shortened
@@ -100,7 +99,7 @@ class Funnel(ABC):
             runner,
             scratch,
             job,
-            labels=None if isinstance(partition, str) else as_input("partition", partition),
+            labels=None if isinstance(partition, str) else partition,
             by_kmeans=isinstance(partition, str) and partition == "kmeans",
             options=options_input(job.problem, forced=not job.needs.inputs),
             prefix=prefix,

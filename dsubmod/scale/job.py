@@ -9,6 +9,7 @@ import numpy as np
 
 from dsubmod.optimize.model import Model, Needs
 from dsubmod.optimize.problem import Problem
+from dsubmod.optimize.values import Labels
 from dsubmod.shuffle.blocks import row_bytes
 from dsubmod.shuffle.parts import Sources
 from dsubmod.shuffle.regroup import LARGEST_GROUP, group_rows
@@ -19,7 +20,7 @@ _MERGE_SHARE = 0.8  # of a task's memory; the rest is for what the forecasts lea
 QUICK_SECONDS = 10  # of forecast greedy in one process: too short to be worth splitting
 _MOST_SPARSENESS = 4  # times; the link's size grows with it
 
-Partition = str | np.ndarray  # "auto", "kmeans", "random", or labels from 0 up
+Partition = str | Labels  # "auto", "kmeans", "random", or the user's clusters
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,8 +77,8 @@ def sparseness(problem: Problem) -> float:
     if quotas is None or not n_picks:
         return 1
     if quotas.rule is not None:
-        quotas = quotas.shared_out(n_picks, problem.allowed(), False)
-    sizes = quotas.sizes(problem.allowed()) * (quotas.maximums > 0)
+        quotas = quotas.shared_out(n_picks, problem.label_sizes, False)
+    sizes = problem.label_sizes * (quotas.maximums > 0)
     if not sizes.any():
         return 1
     spacing = np.average(sizes / np.maximum(quotas.maximums, 1), weights=sizes)

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsubmod import core
 from dsubmod.optimize.problem import Problem
 from dsubmod.runtime import Arrays
 from dsubmod.scale.nominator import GroupTask, Nominator, Orders
 from dsubmod.scale.pool import Batch, Nominees
 from dsubmod.scale.sizes import Sizes
 from dsubmod.scale.workspace import Workspace
+from dsubmod.shuffle.items import batches
 from dsubmod.shuffle.parts import Extent
 from dsubmod.sources import union
 
@@ -40,7 +40,7 @@ class Nomination:
         self.workspace, self.problem, self.name = workspace, problem, name
         self._nominator = nominator
         self.anchors = union(*workspace.context.needs.anchors)
-        needed = union(self.anchors, problem.initial, essentials(problem))
+        needed = union(self.anchors, problem.initial, problem.essentials())
         # What the problem cannot do without is in every pool, nominated or not.
         self.needed = workspace.gather("nominate", f"{name}/needed", needed)
 
@@ -73,11 +73,13 @@ class Nomination:
 
     def ask_for_more(self, orders: Orders, first: Round) -> list[Nominees]:
         """Shares go by size, but value may not: extend the clusters that were cut off ahead."""
-        scores = np.concatenate([nominees.scores for nominees in first.lists])
-        if not len(scores):
+        count, best = int(_AHEAD_WITHIN * orders.n_picks) + 1, np.empty(0)
+        for run in batches([nominees.extent.stop for nominees in first.lists], count):
+            scores = [self.listed(orders, first.lists[at]).scores for at in run]
+            best = np.sort(np.concatenate([best, *scores]))[-count:]
+        if not len(best):
             return []
-        rank = min(int(_AHEAD_WITHIN * orders.n_picks), len(scores) - 1)
-        threshold = -np.partition(-scores, rank)[rank]
+        threshold = best[0]
         ahead = [np.flatnonzero(result["cut_at"] > threshold) for result in first.results]
         name, homes = f"{self.name}/more", [home for home, own in enumerate(ahead) if len(own)]
         tasks = [
@@ -96,7 +98,7 @@ class Nomination:
         results = self.workspace.runner.map("nominate", self._nominator.run, calls, name=name)
         lists = [
             Nominees(
-                extent=Extent(task.name, 0, len(result["items"])),
+                extent=Extent(task.name, 0, int(result["starts"][-1])),
                 group=home,
                 items=result["items"],
                 scores=result["scores"],
@@ -104,6 +106,13 @@ class Nomination:
             for task, home, result in zip(tasks, homes, results, strict=True)
         ]
         return Round(name, lists, results)
+
+    def listed(self, orders: Orders, nominees: Nominees) -> Nominees:
+        """With their items and scores, if the orders left those in scratch."""
+        if not orders.unlisted:
+            return nominees
+        found = self.workspace.scratch.read(f"{nominees.extent.name}-list")
+        return nominees._replace(items=found["items"], scores=found["scores"])
 
     def _task(self, name: str, home: int) -> GroupTask:
         workspace = self.workspace
@@ -113,11 +122,7 @@ class Nomination:
 
 
 def essentials(problem: Problem) -> np.ndarray:
-    """Items with which the quotas and the budget can be met, whatever else is nominated."""
-    if problem.quotas is None or problem.costs is not None or problem.target is not None:
-        return problem.reserve.items
-    indifferent = core.Modular(np.zeros(problem.n_items))
-    return core.Greedy(indifferent, problem.limits(), lazy=True).run()[0]
+    return problem.essentials()
 
 
 def quota_rates(problem: Problem, per_pick: float) -> np.ndarray | None:
@@ -128,5 +133,5 @@ def quota_rates(problem: Problem, per_pick: float) -> np.ndarray | None:
     minimums = quotas.minimums
     if quotas.maximums.sum() <= problem.budget and problem.costs is None:
         minimums = quotas.maximums
-    sizes = np.maximum(quotas.sizes(problem.allowed()), 1)
+    sizes = np.maximum(problem.label_sizes, 1)
     return per_pick * np.stack([minimums, quotas.maximums]) / sizes

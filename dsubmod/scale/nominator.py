@@ -15,7 +15,6 @@ from dsubmod.optimize.quotas import Quotas
 from dsubmod.optimize.scope import Scope
 from dsubmod.optimize.similarity import Vectors
 from dsubmod.optimize.solve import FINITE, run_greedy
-from dsubmod.optimize.values import from_digits, to_digits
 from dsubmod.runtime import Arrays, heartbeat
 from dsubmod.scale.context import (
     THIN_ROWS,
@@ -25,20 +24,16 @@ from dsubmod.scale.context import (
     lead_vectors,
     slot_of,
 )
+from dsubmod.scale.options import EXCLUDED, FREE, HELD, STATE, costs_in, groups_in
 from dsubmod.scale.pool import Batch
 from dsubmod.shuffle.items import contains, labels_by_member, members_by_label
 from dsubmod.shuffle.parts import Group, Part
-from dsubmod.sources import open_ground_set
-from dsubmod.stores import GroundSet
 
 _SAMPLE_ROWS = 1024  # stand for all represented items; a cluster need only rank its own roughly
 # When all of a cluster's items are wanted, one in so many is ranked: the coarse levels' candidates.
 _RANKED_ONE_IN = 6
 _FEWEST_WITH_RIVALS = 4  # nominees; half of fewer is no run to speak of
 _SHARED_ONE_IN = 16  # of the first run's picks, the rivals' run holds the first: the slow steps
-
-STATE, GROUP, COST = 0, slice(1, 4), slice(4, 7)  # the columns of the options input
-FREE, EXCLUDED, HELD = range(3)  # an item's state
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +47,7 @@ class Orders:
     quota_rates: np.ndarray | None  # nominees per item, at least and at most, for each label
     threshold: float = math.inf  # if finite, nominate instead while scores are above this
     rivals: bool = False  # find half of the nominees in a second run
+    unlisted: bool = False  # too many for the driver, so their items and scores stay in scratch
     cluster_rows: int
     sample_rows: int = 0  # the most of its own items that a cluster represents
     by_kmeans: bool
@@ -117,13 +113,11 @@ class Nominator:
             scores.append(own_scores)
         items = np.concatenate(picks)
         store.write(self.task.name, part.at(np.searchsorted(part.items, items)))
-        starts = np.cumsum(list(map(len, picks)))
-        return {
-            "items": items,
-            "scores": np.concatenate(scores),
-            "starts": starts,
-            "cut_at": cut_at,
-        }
+        listed = {"items": items, "scores": np.concatenate(scores)}
+        if orders.unlisted:
+            store.scratch.write(f"{self.task.name}-list", listed)
+            listed = {"items": picks[0], "scores": scores[0]}  # which are empty
+        return {**listed, "starts": np.cumsum(list(map(len, picks))), "cut_at": cut_at}
 
     def _form_clusters(self) -> list[np.ndarray]:
         if self.orders.labels_slot < 0:
@@ -186,24 +180,6 @@ def _choose(
     return np.append(picks, filler), np.append(scores, np.full(len(filler), -math.inf)), cut_at
 
 
-def options_input(problem: Problem, forced: bool) -> GroundSet | None:
-    """The options that differ by item, to travel with the rows; if `forced`, even none."""
-    given = problem.costs is not None or problem.quotas is not None
-    if not (forced or given or len(problem.initial) or len(problem.excluded)):
-        return None
-    width = COST.stop if problem.costs is not None else GROUP.stop if given else 1
-    table = np.zeros((problem.n_items, width), np.float32)
-    if problem.costs is not None:
-        table[:, COST] = to_digits(problem.costs)
-    if problem.quotas is not None:
-        table[:, GROUP] = to_digits(problem.quotas.groups)
-    table[problem.excluded, STATE] = EXCLUDED
-    if problem.costs is not None:
-        table[problem.costs > problem.budget, STATE] = EXCLUDED
-    table[problem.initial, STATE] = HELD
-    return open_ground_set(table, "options")
-
-
 def _local_problem(
     orders: Orders, part: Part, own: np.ndarray, rng: np.random.Generator
 ) -> tuple[Problem, int]:
@@ -215,10 +191,10 @@ def _local_problem(
         state[~contains(own, part.items) & (state == FREE)] = EXCLUDED
     n_free = int((state == FREE).sum())
     count = max(min(math.ceil(orders.share * n_free), orders.most), min(orders.fewest, n_free))
-    costs = from_digits(options[:, COST]) if orders.costed and options is not None else None
+    costs = costs_in(options) if orders.costed and options is not None else None
     quotas = None
     if orders.quota_rates is not None and options is not None:
-        labels, groups = np.unique(from_digits(options[:, GROUP]).astype(int), return_inverse=True)
+        labels, groups = np.unique(groups_in(options), return_inverse=True)
         sizes = np.bincount(groups[state == FREE], minlength=len(labels))
         low, high = np.minimum(orders.quota_rates[:, labels] * sizes, sizes)
         # Rounding up would nominate everything when there are many labels.

@@ -19,6 +19,7 @@ _EXACT_BYTES = 1.2e9
 _EXACT_INPUT_BYTES = 1 << 28  # it reads its input whole, and copies it
 _SURELY_FITS_BYTES = 1 << 28  # any machine has so much, so its memory need not be looked up
 _EXACT_MEMORY_SHARE = 0.75  # of the machine's; the rest is for the data and the interpreter
+MOST_LINKED_ITEMS = 2**31 - 1  # an index labels its rows with int32
 
 
 class Strategy(Protocol):
@@ -53,4 +54,11 @@ def choose(job: Job) -> Strategy:
 
 
 def _funnel_for(job: Job) -> Funnel:
-    return Linked(job) if linked_coverages(job.needs) else Sampled(job)
+    if not linked_coverages(job.needs):
+        return Sampled(job)
+    if job.n_items > MOST_LINKED_ITEMS:
+        raise ValueError(
+            f"{job.model.name} takes at most {MOST_LINKED_ITEMS:,} items, not {job.n_items:,}; "
+            "select from parts of the data, or wrap the function in Clustered"
+        )
+    return Linked(job)

@@ -11,8 +11,10 @@ import numpy as np
 from dsubmod.kernels import kmeans
 from dsubmod.kernels.centres import NearestCentre
 from dsubmod.optimize.similarity import Table, Vectors
+from dsubmod.optimize.values import Labels
 from dsubmod.runtime import Runner, Scratch
 from dsubmod.scale.context import (
+    BRIEF_ROWS,
     SAMPLE_ROWS,
     WHOLE_UP_TO,
     Context,
@@ -27,8 +29,10 @@ from dsubmod.shuffle.blocks import gather
 from dsubmod.shuffle.items import batches
 from dsubmod.shuffle.parts import Group, Sources
 from dsubmod.shuffle.regroup import AtRandom, ByLabel, Router, cut_oversized, regroup
-from dsubmod.shuffle.survey import survey
+from dsubmod.shuffle.survey import narrow, survey
 from dsubmod.stores import GroundSet
+
+_WORTH_NARROWING = 1.5  # times a brief sample
 
 
 class Routed(NamedTuple):
@@ -92,17 +96,18 @@ def lay_out(
     scratch: Scratch,
     job: Job,
     *,
-    labels: GroundSet | None = None,
+    labels: Labels | None = None,
     by_kmeans: bool = False,
     options: GroundSet | None = None,
     sample_ground: bool = True,
-    cut_groups: bool = True,
+    apart: np.ndarray | None = None,
     prefix: str = "",
 ) -> Workspace:
     """Route the items by `labels`, by k-means, or else at random.
 
-    `options` is a further input to travel with the rows. Without `cut_groups`, a route stays one
-    group however large. `prefix` keeps the files apart from those of other calls.
+    `options` is a further input to travel with the rows. With `apart`, a route stays one group
+    however large, and the labels that it marks have one each. `prefix` tells the files from those
+    of other calls.
     """
     detached = Detached(job.model, [source for source in (options, labels) if source is not None])
     with runner.phase("partition"):
@@ -118,7 +123,7 @@ def lay_out(
     space = lead_vectors(context.model) if by_kmeans else None
     router: Router = AtRandom(n_routes, seed)
     if labels is not None:
-        counts = np.bincount(labels.read(0, labels.n_items, np.int64)[:, 0])
+        counts = labels.sizes if apart is None else np.where(apart, math.inf, labels.sizes)
         runs = batches(counts.tolist(), job.group_rows)
         n_routes = len(runs)
         router = ByLabel(detached.slot(labels), np.repeat(range(n_routes), list(map(len, runs))))
@@ -142,7 +147,7 @@ def lay_out(
         groups[id(side)] = [
             Routed(route, group)
             for route, whole in enumerate(routes)
-            for group in (cut_oversized(whole, job.group_rows) if cut_groups else [whole])
+            for group in (cut_oversized(whole, job.group_rows) if apart is None else [whole])
         ]
     return Workspace(
         runner=runner,
@@ -172,4 +177,8 @@ def _survey(
     slots = [(slot_of(similarity.others), similarity.metric.prepare) for similarity in averaged]
     found = survey(runner, side.store, name, sources, size, context.seed, slots)
     side.sample, side.sample_rate = found.sample, size / side.n_items
+    if side.n_items > size > _WORTH_NARROWING * BRIEF_ROWS:
+        side.brief = narrow(
+            runner, side.store, f"{name}-brief", found.sample, BRIEF_ROWS, context.seed
+        )
     context.means += zip(averaged, found.means, strict=True)

@@ -42,9 +42,9 @@ def labels_by_member(clusters: list[np.ndarray]) -> np.ndarray:
     return labels
 
 
-def batches(sizes: Sequence[int], limit: float) -> list[range]:
+def batches(sizes: Sequence[float], limit: float) -> list[range]:
     """Runs of consecutive positions whose sizes add up to at most `limit`, or else single ones."""
-    runs, start, total = [], 0, 0
+    runs, start, total = [], 0, 0.0
     for position, size in enumerate(sizes):
         if total + size > limit and position > start:
             runs.append(range(start, position))

@@ -86,6 +86,18 @@ def read_sample(store: PartStore, sample: Group, size: int, seed: int) -> Part:
     return store.pick(sample, np.sort(items[np.argsort(draws, kind="stable")[:size]]))
 
 
+def narrow(
+    runner: Runner, store: PartStore, name: str, sample: Group, size: int, seed: int
+) -> Group:
+    """Store a `read_sample`. Smaller samples of it are those of the whole, and quicker to read."""
+    result = runner.map("partition", _narrow, [(store, name, sample, size, seed)], name=name)[0]
+    return (Extent(name, 0, int(result["size"][0])),)
+
+
+def _narrow(store: PartStore, name: str, sample: Group, size: int, seed: int) -> Arrays:
+    return {"size": np.array([store.write(name, read_sample(store, sample, size, seed)).stop])}
+
+
 def spread_sample(group: Group, size: int) -> Group:
     """About `size` of the group's rows, as evenly spaced runs of four: each is a read."""
     ends = np.cumsum([extent.stop - extent.start for extent in group])

@@ -3,9 +3,9 @@
 `opening` turns it into a `GroundSet`: `frames`, and `arrays`, `zarr_arrays` and `dask_arrays` where
 they lie (`in_place`), and files through `readers/` and `conversion`. `ingestion` stores them
 (`frames_v1` serves the stores of 0.1.0), with `embedding/` for text. `items` and `ids` read the
-ways to name items, `picks` and `given_kernels` read selections and kernels, and `inspection`
-describes a path. `origins` records which files the rows came from; `whole_rows` and `originals`
-read them again, for `extract` and for reports.
+ways to name items, `columns` a value per item, `picks` and `given_kernels` selections and kernels,
+and `inspection` describes a path. `origins` records which files the rows came from; `whole_rows`
+and `originals` read them again, for `extract` and for reports.
 """
 
 from dsubmod.sources.items import resolve_items, union

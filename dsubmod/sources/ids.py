@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from dsubmod.runtime.errors import warn_user
+from dsubmod.sources.columns import ArrayColumn, Column, KeptColumn
 from dsubmod.stores.ground import GroundSet, as_column, as_text, is_instance
-
-_BLOCK_ROWS = 1 << 20
 
 
 class _Named:
@@ -135,9 +134,8 @@ def _keys(ids: np.ndarray) -> list[str]:
 
 def _occurrences(ids: np.ndarray, ground: GroundSet) -> Iterator[tuple[str, int]]:
     wanted = set(_keys(ids))
-    for start in range(0, ground.n_items, _BLOCK_ROWS):
-        rows = np.arange(start, min(start + _BLOCK_ROWS, ground.n_items))
-        block = ground.ids(rows)
+    for start, block in KeptColumn(ground, None).blocks():
+        rows = np.arange(start, start + len(block))
         if block.dtype.kind == ids.dtype.kind == "i":
             found = np.isin(block, ids)
             rows, block = rows[found], block[found]
@@ -156,14 +154,27 @@ def warn_if_reordered(name: str, index: Any, ground: GroundSet | None) -> None:
         return
     if ground.frame_index is not None and index.equals(ground.frame_index):
         return
-    orders = [] if ground.frame_index is None else [np.asarray(ground.frame_index)]
+    orders: list[Column] = []
+    if ground.frame_index is not None:
+        orders.append(ArrayColumn(np.asarray(ground.frame_index)))
     if ground.has_ids:
-        orders.append(ground.ids(np.arange(ground.n_items)))
-    labels = _keys(np.asarray(index))
-    known = [_keys(order) for order in orders]
-    if labels not in known and set(labels) in map(set, known):
+        orders.append(KeptColumn(ground, None))
+    if not orders:
+        return
+    in_order, in_any_order = _hashes(ArrayColumn(np.asarray(index)))
+    known, known_in_any_order = zip(*map(_hashes, orders), strict=True)
+    if in_order not in known and in_any_order in known_in_any_order:
         warn_user(
             f"{name} is matched to the items by position, but its index has them in another order "
             "than the data; to match by label pass values.loc[ids], with the data's index or ids, "
             "and to keep this order pass values.to_numpy()"
         )
+
+
+def _hashes(ids: Column) -> tuple[int, int]:
+    """One hash that depends on the order of the ids, and one that does not."""
+    in_order = in_any_order = 0
+    for _, block in ids.blocks():
+        keys = tuple(_keys(block))
+        in_order, in_any_order = hash((in_order, keys)), in_any_order + sum(map(hash, keys))
+    return in_order, in_any_order

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dsubmod.runtime import locations, storage
 from dsubmod.runtime.errors import warn_user
+from dsubmod.sources.columns import ArrayColumn, Column, KeptColumn, Listed, Mapped
 from dsubmod.sources.ids import (
     Ids,
     RowNumbers,
@@ -20,7 +22,7 @@ from dsubmod.sources.ids import (
     series_index,
     warn_if_reordered,
 )
-from dsubmod.stores.ground import GroundSet, as_text, check_range, list_names
+from dsubmod.stores.ground import GroundSet, as_text, check_range, is_instance, list_names
 
 Spelling = tuple[str, str]  # how the user says "these are ids", and "these are row numbers"
 _IN_PYTHON = ("dsubmod.Ids(...)", "dsubmod.RowNumbers(...)")
@@ -37,7 +39,8 @@ def resolve_items(
     elif isinstance(spec, RowNumbers):
         spec = known_rows(_listed(spec.values, "index", ground, name).copy())
     elif isinstance(spec, str) and ground is not None and spec in ground.column_names:
-        spec = _mask(ground.column(spec), f"{name}: column {spec!r}")
+        blocks = open_mask(spec, ground, n_items, name).blocks()
+        return known_rows(np.concatenate([start + np.flatnonzero(of) for start, of in blocks]))
     elif isinstance(spec, str | os.PathLike):
         spec = _from_file(spec, ground, name, spelling)
     elif hasattr(spec, "indices") and not callable(spec.indices):
@@ -73,6 +76,33 @@ def resolve_items(
     return known_rows(rows)
 
 
+def open_mask(
+    spec: Any, ground: GroundSet | None, n_items: int, name: str, spelling: Spelling = _IN_PYTHON
+) -> Column:
+    """Like `resolve_items`, as true or false for each item. A mask or a column is not copied."""
+    if isinstance(spec, Column):
+        return spec
+    if isinstance(spec, str) and ground is not None and spec in ground.column_names:
+        column, where = KeptColumn(ground, spec), f"{name}: column {spec!r}"
+        if column.read(0, 0).dtype == bool:
+            return column
+        for start, block in column.blocks():
+            _mask(block, where, start)
+        return Mapped(partial(_mask, name=where), column)
+    is_array = type(spec) in (np.ndarray, np.memmap) or is_instance(spec, "zarr", "Array")
+    if is_array and spec.dtype == bool and spec.shape == (n_items,):
+        return ArrayColumn(spec)
+    return Listed(resolve_items(spec, ground, n_items, name, spelling), n_items)
+
+
+def any_of(masks: list[Column]) -> Column:
+    return masks[0] if len(masks) == 1 else Mapped(_any, *masks)
+
+
+def _any(*masks: np.ndarray) -> np.ndarray:
+    return np.logical_or.reduce(masks)
+
+
 def _warn_if_ambiguous(
     numbers: np.ndarray, taken_as: str, ground: GroundSet | None, name: str, spelling: Spelling
 ) -> None:
@@ -92,16 +122,20 @@ def union(*item_lists: np.ndarray) -> np.ndarray:
     return items[first]
 
 
-def _mask(values: np.ndarray, name: str) -> np.ndarray:
+def _mask(values: np.ndarray, name: str, first_row: int = 0) -> np.ndarray:
     """A column of true and false, 1 and 0, or yes and no; an empty cell is false."""
     if values.dtype.kind == "b":
         return values
+    if values.dtype.kind in "iuf" and ((values == 0) | (values == 1)).all():
+        return values == 1
     words = np.strings.lower(as_text(values).astype(np.dtypes.StringDType()))
     mask = np.isin(words, ["true", "yes", "1", "1.0"])
     unclear = ~mask & ~np.isin(words, ["false", "no", "0", "0.0", ""])
     if unclear.any():
         row = int(unclear.argmax())
-        raise ValueError(f"{name} must hold true or false, but row {row} holds {words[row]!r}")
+        raise ValueError(
+            f"{name} must hold true or false, but row {first_row + row} holds {words[row]!r}"
+        )
     return mask
 
 

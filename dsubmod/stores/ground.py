@@ -123,6 +123,10 @@ class GroundSet:
         """The values of a column, or with None of the ids."""
         raise NotImplementedError
 
+    def values_between(self, column: str | None, start: int, stop: int) -> np.ndarray:
+        """Like `values_raw`, for a range of items."""
+        return self.values_raw(column, np.arange(start, stop))
+
     def _checked(self, indices: ArrayLike) -> np.ndarray:
         rows = np.asarray(indices, dtype=np.int64).reshape(-1)
         check_range(rows, self.n_items, self.name)

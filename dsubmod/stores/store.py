@@ -66,6 +66,9 @@ class StoredGround(GroundSet):
         array = self.array(column)
         return array.read() if indices is None else array.take(indices)
 
+    def values_between(self, column: str | None, start: int, stop: int) -> np.ndarray:
+        return self.array(column).read(start, stop)
+
 
 class GroundSetWriter:
     """Writes a new store or extends one, all or nothing. Use it as a context manager.

@@ -1,13 +1,15 @@
 """Rows come back from scratch as they went in, however the input is cut into blocks."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 import scipy.sparse
 
 from dsubmod.runtime import Runner
 from dsubmod.shuffle.blocks import gather
-from dsubmod.shuffle.parts import PartStore
-from dsubmod.shuffle.regroup import ByLabel, cut, regroup
+from dsubmod.shuffle.parts import Part, PartStore
+from dsubmod.shuffle.regroup import AtRandom, ByLabel, cut, regroup
 from dsubmod.shuffle.survey import survey
 from dsubmod.sources import open_ground_set
 
@@ -50,3 +52,17 @@ def test_a_survey_samples_and_averages(place):
     assert_holds(part, np.unique(part.items))
     assert 420 < len(part.items) < 580
     np.testing.assert_allclose(found.means[0], 2 * SPARSE.toarray().mean(axis=0), rtol=1e-5)
+
+
+@pytest.mark.parametrize("n_groups", [5, 16, 50])
+def test_levels_give_the_same_groups_in_few_ranges(place, n_groups, monkeypatch):
+    monkeypatch.setattr("dsubmod.shuffle.regroup.MOST_RANGES", 4)
+    router, (runner, store) = AtRandom(n_groups, 0), place
+    groups = regroup(runner, store, "rows", SOURCES, router, n_groups)
+    routes = router(store.scratch, Part(np.arange(N), {}))
+    assert len(groups) == n_groups
+    for route, group in enumerate(groups):
+        assert_holds(store.read(group), np.flatnonzero(routes == route))
+    ranges_by_file = Counter(extent.name for group in groups for extent in group)
+    assert max(ranges_by_file.values()) <= 4
+    assert set(store.scratch._groups) == set(ranges_by_file)  # the earlier levels are gone

@@ -30,6 +30,8 @@ def nominate_and_thin(
         common=union(nomination.anchors, problem.initial),  # a held item matters everywhere
         quota_rates=quota_rates(problem, CANDIDATES_PER_PICK),
     )
+    n_first = sizes.nominees_among(n_picks, problem.n_items)
+    orders = replace(orders, unlisted=sizes.needs_thinning(n_picks, n_first))
     first = nomination.first_round(orders)
     lists = first.lists
     if orders.by_kmeans or orders.labels_slot >= 0:  # random clusters are all worth the same
@@ -41,12 +43,13 @@ def nominate_and_thin(
         lists = _thin(nomination, sizes, orders, lists, f"{name}/round-{number}")
         if _count(lists) > _STALLED * count:
             break
+    lists = [nomination.listed(orders, nominees) for nominees in lists]
     to_beat = _best_cluster(first, problem, n_picks) if orders.fewest else None
     return replace(Pool.of(lists + nomination.needed), to_beat=to_beat)
 
 
 def _count(lists: Sequence[Nominees]) -> int:
-    return sum(len(nominees.items) for nominees in lists)
+    return sum(nominees.extent.stop for nominees in lists)
 
 
 def _thin(
@@ -61,7 +64,7 @@ def _thin(
         by_kmeans=False,
         labels_slot=-1,
     )
-    counts = [len(nominees.items) for nominees in lists]
+    counts = [nominees.extent.stop for nominees in lists]
     runs = batches(counts, _CLUSTERS_PER_THINNING * orders.cluster_rows)
     groups = [tuple(lists[at].extent for at in run) for run in runs]
     tasks = [

@@ -18,6 +18,7 @@ _FEWEST_CLUSTER_ROWS = 1024  # smaller clusters leave greedy too little to choos
 _NOMINATING_SECONDS = 3 * QUICK_SECONDS  # forecast for all clusters; beyond it they are halved
 MERGE_SAMPLE_ROWS = WHOLE_UP_TO * SAMPLE_ROWS  # the largest side that a survey keeps whole
 _TOO_MANY_NOMINEES = 1.5  # times the wanted candidates; fewer are not worth a round of tasks
+_MOST_UNTHINNED = 1 << 18  # however quick their merge: the driver holds a pool's items
 MOST_THINNINGS = 8  # each leaves about an eighth, so this only bounds a job that will not thin
 
 
@@ -61,6 +62,8 @@ class SampledSizes(Sizes):
         """Whether the nominees should compete again, in clusters, before the merge."""
         if self.proved or n_nominees <= _TOO_MANY_NOMINEES * self.n_candidates(n_picks):
             return False
+        if n_nominees > _MOST_UNTHINNED:
+            return True
         cost = self.job.model.cost(n_nominees, SAMPLE_ROWS, n_picks + self.job.n_held)
         return cost.seconds > QUICK_SECONDS or cost.n_bytes > self.job.merge_bytes
 
