@@ -65,7 +65,7 @@ class Pool:
         more = replace(more, homes=more.homes + len(self.extents))
         first = np.unique(np.append(self.items, more.items), return_index=True)[1]
         arrays = {of: np.append(getattr(self, of), getattr(more, of))[first] for of in _PER_ITEM}
-        return Pool(extents=self.extents + more.extents, **arrays)
+        return Pool(extents=self.extents + more.extents, to_beat=None, **arrays)
 
     def only(self, items: np.ndarray) -> Pool:
         """A copy with just some ascending items."""
