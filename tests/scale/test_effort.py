@@ -1,5 +1,7 @@
 """Effort on jobs in parts: judged in plain NumPy, with every kind of rule, and on workers."""
 
+from importlib import import_module
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -7,6 +9,7 @@ import scipy.sparse
 import dsubmod as ds
 from dsubmod.scale import job
 from dsubmod.scale.linked import sizes
+from dsubmod.scale.sampled import sizes as sampled_sizes
 from dsubmod.scale.separable import merge
 
 N, BUDGET = 4000, 120
@@ -91,6 +94,20 @@ def test_high_beats_medium(name):
     assert len({*high.indices}) == 60
     assert function.evaluate(high.indices) > function.evaluate(medium.indices)
     assert high.value == pytest.approx(function.evaluate(high.indices), rel=2e-3)
+
+
+def test_more_nominees_count_only_where_they_do_better(monkeypatch):
+    """Without the search, which would make up for a worse merge."""
+    monkeypatch.setattr(
+        import_module("dsubmod.scale.sampled.search"), "improved", lambda *of: of[3]
+    )
+    monkeypatch.setattr(sampled_sizes, "FEWEST_CANDIDATES", 50)
+    monkeypatch.setattr(sampled_sizes, "RANDOM_CLUSTER_ROWS", 60)
+    function, leads = ds.LogDeterminant(np.random.default_rng(0).normal(size=(600, 8))), []
+    for seed in range(6):
+        medium, high = both(function, 12, seed=seed)
+        leads.append(function.evaluate(high.indices) - function.evaluate(medium.indices))
+    assert min(leads) == 0 < max(leads)
 
 
 def test_clusters_keep_their_quotas_also_when_too_large_for_a_task(monkeypatch):

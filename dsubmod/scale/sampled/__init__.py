@@ -2,7 +2,7 @@
 
 Random clusters `nominate` candidates, which compete again until one `merge` can take them. Samples
 stand for the represented items. `sizes` holds the numbers, and says when the job keeps to
-RandGreeDi, the two-round scheme that has a guarantee.
+RandGreeDi, the two-round scheme that has a guarantee. High effort ends with a `search`.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from dsubmod.scale.job import Job
 from dsubmod.scale.pool import Pool
 from dsubmod.scale.sampled.merge import SampledMerger
 from dsubmod.scale.sampled.nominate import nominate_and_thin
+from dsubmod.scale.sampled.search import search, search_levels
 from dsubmod.scale.sampled.sizes import SampledSizes
 from dsubmod.scale.sizes import Level
 from dsubmod.scale.workspace import Workspace
@@ -34,10 +35,9 @@ class Sampled(Funnel):
         return SampledMerger(workspace, self.sizes, pool, name)
 
     def search_levels(self, n_picks: int) -> list[Level]:
-        levels = self.sizes.levels(n_picks, self.sizes.expected_nominees(n_picks))
-        return [level for level in levels if level.n_regions == 1]
+        return search_levels(self.job, n_picks)
 
     def search(
         self, workspace: Workspace, pool: Pool, problem: Problem, outcome: Outcome, name: str
     ) -> tuple[Pool, Outcome]:
-        return pool, self.merger(workspace, pool, name).search(problem, outcome)
+        return search(self.merger(workspace, pool, name), problem, outcome)

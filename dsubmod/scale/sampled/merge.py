@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from dsubmod.optimize.problem import Problem
-from dsubmod.optimize.search import improved, is_valid, ranked
 from dsubmod.optimize.solve import Outcome
 from dsubmod.runtime import Arrays
 from dsubmod.scale.context import Context
@@ -46,36 +45,6 @@ class SampledMerger(Merger):
         if best is not None and (lead := best.scores.sum() - outcome.gains.sum()) > 0:
             return Outcome(best.items, best.scores, outcome.value + lead, exact=False)
         return outcome
-
-    def search(self, problem: Problem, outcome: Outcome) -> Outcome:
-        """Better picks among the candidates, if one task can hold those."""
-        workspace, name = self.workspace, f"{self.next_name()}/search"
-        candidates = self.candidates(problem, len(self.pool.items), last=False)
-        (level,) = self.sizes.levels(len(outcome.picks), len(candidates))
-        if level.n_regions > 1:
-            return outcome
-        items = union(candidates, outcome.picks, problem.initial, *self.anchors)
-        picks = np.searchsorted(items, outcome.picks)
-        call = (workspace.shared, self.pool.batch(items), problem.on(items), picks, level.n_items)
-        result = workspace.runner.map("search", _search, [call], name=name, n_bytes=level.n_bytes)[
-            0
-        ]
-        found = Outcome(result["picks"], result["gains"], float(result["value"][0]), exact=False)
-        return found if is_valid(problem, found) and found.value > outcome.value else outcome
-
-
-def _search(
-    context: Context, batch: Batch, problem: Problem, picks: np.ndarray, n_samples: int
-) -> Arrays:
-    model = context.model
-    objective = model.objective(batch_scope(context, batch, n_samples, held=problem.initial))
-    start = ranked(objective, problem, picks, model.empty_value())
-    found = improved(model, objective, problem, start)
-    return {
-        "picks": batch.items[found.picks],
-        "gains": found.gains,
-        "value": np.array([found.value]),
-    }
 
 
 def _merge(context: Context, task: MergeTask, n_samples: int) -> Arrays:
