@@ -8,7 +8,7 @@ from typing import Any
 
 import dsubmod
 from dsubmod.kernels.knn import knn_kernel
-from dsubmod.runtime import storage
+from dsubmod.runtime import count_tasks, storage
 from dsubmod.runtime.locations import identity
 from dsubmod.scale.checkpoint import fingerprint
 from dsubmod.sources import open_ground_set
@@ -88,9 +88,13 @@ def kernel_steps(run: Run) -> Iterator[Step]:
 
     def perform() -> Details:
         storage.remove(url)
-        where = {"client": run.client, "scratch": run.folder.path("scratch")}
-        knn_kernel(run.ground, **options, **where, out=url, progress=run.progress)
-        return adopt(_finished_store(url))
+        name = f"kernel.{key}"
+        run.folder.prune("checkpoints", keep=[name])
+        where = {"client": run.client, "checkpoint": run.folder.path("checkpoints", name)}
+        with count_tasks() as tasks:
+            knn_kernel(run.ground, **options, **where, out=url, progress=run.progress)
+        run.folder.prune("checkpoints")
+        return {**adopt(_finished_store(url)), "tasks": dict(tasks)}
 
     if stored := _finished_store(url):
         yield Step("kernel", adopt(stored))
