@@ -4,6 +4,7 @@ from functools import partial
 from pathlib import Path
 
 from bench.datasets import Dataset
+from bench.jobs.functions import CASES
 from bench.measure import Bench
 from bench.results import Result
 from bench.rows import Row, Sets, add_selection, budgets, judged
@@ -21,6 +22,8 @@ def effort_rows(sets: Sets) -> dict[str, Row]:
         first = data.head(sets.size(8_000))
         for budget in budgets(first)[1:]:
             rows[f"effort/{data.stem}-{budget}"] = partial(_against_fasterpam, first, budget)
+    for name in CASES:
+        rows[f"effort/functions/{name}"] = partial(_function, sets, name)
     rows[_PLOTTED] = partial(_each_effort, sets.text)
     return rows
 
@@ -29,12 +32,12 @@ def _known_optima(folder: Path, bench: Bench, result: Result) -> None:
     result.job = "OR-Library's p-median problems, against their known optima"
     where = str(folder.resolve())
     for effort in ("medium", "high"):
-        job = "medoids.select_on_graphs"
+        job = "efforts.select_on_graphs"
         result.runs.append(bench.ours(job, label=effort, once=True, folder=where, effort=effort))
     excess = result.runs[-1].facts["percent_above"]
     result.check("percent above the optimum", excess, "<=", 0.15)
     if peer := bench.peer(
-        "kmedoids", "medoids.fasterpam_on_graphs", label="FasterPAM", folder=where
+        "kmedoids", "efforts.fasterpam_on_graphs", label="FasterPAM", folder=where
     ):
         result.runs.append(peer)
         result.check("the same, against FasterPAM's", excess, "<", peer.facts["percent_above"])
@@ -43,10 +46,18 @@ def _known_optima(folder: Path, bench: Bench, result: Result) -> None:
 def _against_fasterpam(data: Dataset, budget: int, bench: Bench, result: Result) -> None:
     result.job = f"{budget:,} of {data.name}, from memory, distances included"
     options = {"data": data.npy(), "budget": budget}
-    peer = bench.peer("kmedoids", "medoids.fasterpam", label="FasterPAM", **options)
+    peer = bench.peer("kmedoids", "efforts.fasterpam", label="FasterPAM", **options)
     peer = peer and judged(peer, data)
     ours = bench.ours("ours.select", label="high", effort="high", **options)
     result.compare(add_selection(result, ours, data, peer.facts["score"] if peer else 1), peer, 1)
+
+
+def _function(sets: Sets, name: str, bench: Bench, result: Result) -> None:
+    data, budget = sets.small[0].head(sets.size(2_000)), sets.size(100)
+    result.job = f"{budget:,} of {data.name}, on the way from random picks (0) to greedy's (1)"
+    options = {"name": name, "data": data.npy(), "budget": budget}
+    result.runs.append(run := bench.ours("efforts.high_share", label="high", once=True, **options))
+    result.check("share", run.facts["share"], ">=", 1)
 
 
 def _each_effort(data: Dataset, bench: Bench, result: Result) -> None:

@@ -1,12 +1,27 @@
-"""High effort and FasterPAM, on vectors and on OR-Library's p-median problems."""
+"""High effort on every function, and against FasterPAM on vectors and p-median problems."""
 
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+import dsubmod
 from bench.jobs import Record
+from bench.jobs.functions import CASES, Inputs
 from bench.jobs.ours import import_everything
+
+
+def high_share(record: Record, name: str, data: str, budget: int) -> None:
+    """Find how far high effort gets on the way from a random subset's value to greedy's."""
+    import_everything()
+    inputs, random = Inputs(data), np.random.default_rng(0)
+    function = CASES[name].build(inputs)
+    with record.timed():
+        picks = dsubmod.select(function, budget, effort="high").indices
+    subsets = [random.choice(inputs.n_items, budget, replace=False) for _ in range(5)]
+    floor = np.mean([function.evaluate(subset) for subset in subsets])
+    greedy = function.evaluate(function.maximize(budget).indices)
+    record.facts["share"] = (function.evaluate(picks) - floor) / (greedy - floor)
 
 
 def fasterpam(record: Record, data: str, budget: int) -> None:
@@ -28,8 +43,6 @@ def fasterpam_on_graphs(record: Record, folder: str) -> None:
 
 
 def select_on_graphs(record: Record, folder: str, effort: str) -> None:
-    import dsubmod
-
     def solve(distances: np.ndarray, n_medians: int) -> np.ndarray:
         function = dsubmod.FacilityLocation(kernel=distances.max() - distances)
         return dsubmod.select(function, n_medians, effort=effort).indices
