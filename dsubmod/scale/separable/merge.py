@@ -10,12 +10,13 @@ import math
 import sys
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dsubmod import core
+from dsubmod.optimize.large_problem import LargeProblem
 from dsubmod.optimize.problem import Problem
 from dsubmod.optimize.solve import (
     FINITE,
@@ -29,12 +30,15 @@ from dsubmod.optimize.solve import (
 from dsubmod.runtime import Arrays, heartbeat
 from dsubmod.scale.context import Context, Samples, TaskScope
 from dsubmod.scale.job import Job
+from dsubmod.scale.options import FREE, HELD, costs_in
+from dsubmod.scale.separable.gate import Gate
+from dsubmod.scale.separable.subset import Subset
 from dsubmod.scale.workspace import Workspace
-from dsubmod.shuffle.items import members_by_label
-from dsubmod.shuffle.parts import Group
+from dsubmod.shuffle.items import contains, members_by_label
+from dsubmod.shuffle.parts import Group, Part
 
-# Selects from a cluster too large for a task: (its items, their problem, the picks, a file prefix).
-Approximate = Callable[[np.ndarray, Problem, int, str], Outcome]
+# Selects from a cluster too large for a task: (it, its problem, the picks, a file prefix).
+Approximate = Callable[[Subset, Problem, int, str], Outcome]
 
 # The most for one cluster's exact greedy: a float32 kernel of about 32,000 items.
 LARGEST_CLUSTER_BYTES = 4.3e9
@@ -53,15 +57,22 @@ def fits_one_task(job: Job, size: int, n_picks: int) -> bool:
     return job.needs.by_index or cluster_bytes(job, size, n_picks) <= room
 
 
+class Pick(NamedTuple):
+    item: int
+    gain: float
+    tie: float
+    cost: float | None
+
+
 @dataclass
 class Cluster:
     """The driver's view of one cluster: the picks that it would make next."""
 
-    members: np.ndarray
+    label: int
     route: int
     exact: bool
     n_asked: int
-    waiting: deque[tuple[int, float, float]] = field(default_factory=deque)  # item, gain, tie
+    waiting: deque[Pick] = field(default_factory=deque)
     has_more: bool = True
     bound: float = math.inf  # on the score of its next pick, when none is waiting
     missing: float = math.inf  # the part of the target that `waiting` was ranked for
@@ -70,53 +81,81 @@ class Cluster:
     def alive(self) -> bool:
         return bool(self.waiting) or self.has_more
 
-    def offer(self, costs: np.ndarray | None) -> tuple[float, float, int]:
+    def offer(self) -> tuple[float, float, int]:
         """(-score, -tie breaker, item), so that the least offer is the best."""
         if not self.waiting:
             return -self.bound, -math.inf, -1
-        item, gain, tie = self.waiting[0]
-        return -(gain if costs is None else min(gain, self.missing) / costs[item]), -tie, item
+        item, gain, tie, cost = self.waiting[0]
+        return -(gain if cost is None else min(gain, self.missing) / cost), -tie, item
 
-    def is_ready(self, limits: core.Limits, missing: float) -> bool:
+    def is_ready(self, limits: _Limits, missing: float) -> bool:
         """Whether its first waiting pick is still the one that it would make."""
-        if not self.waiting or not limits.admits(self.waiting[0][0]):
+        if not self.waiting or not limits.admits(self.waiting[0].item):
             return False
-        unlimited = self.missing == math.inf and self.waiting[0][1] <= missing
+        unlimited = self.missing == math.inf and self.waiting[0].gain <= missing
         return unlimited or self.missing == missing
 
 
+class _Limits:
+    """The limits on the picks that are waiting, by their items."""
+
+    def __init__(self, problem: Problem, gate: Gate, clusters: Sequence[Cluster]) -> None:
+        waiting = (pick.item for cluster in clusters for pick in cluster.waiting)
+        items = np.sort(np.fromiter(waiting, np.int64))
+        self.core = gate.limits(items, problem.on(items))
+        self._places = {item: at for at, item in enumerate(items.tolist(), len(gate.picks))}
+
+    def admits(self, item: int) -> bool:
+        return self.core.admits(self._places[item])
+
+    def take(self, item: int) -> None:
+        self.core.take(self._places[item])
+
+
 class Answer(NamedTuple):
-    """What a cluster reports; items are positions in it."""
+    """What a cluster reports."""
 
     picks: np.ndarray
     gains: np.ndarray
     ties: np.ndarray  # the objective's tie breakers
+    n_wanted: float  # the picks that it tried to make
     held_value: float
     best_single: float = -1  # with costs: the item with the highest gain, and that gain
     single_gain: float = 0
 
 
-class Request(NamedTuple):
-    first_item: int  # names the cluster
-    problem: Problem
-    n_picks: int
+class Question(NamedTuple):
+    """What all clusters of a round are told."""
+
+    gate: Gate
+    rules: Problem  # on no items; without costs its budget is the picks that are left
+    missing: float
+    first: bool  # the value of what they hold is wanted too
 
 
 class ClusterMerger:
-    """`members` holds the items of each label."""
+    """`sizes` are the items of each label, and those `apart` have a group to themselves."""
 
     def __init__(
         self,
         workspace: Workspace,
         job: Job,
-        members: Sequence[np.ndarray],
+        sizes: np.ndarray,
+        apart: np.ndarray,
         approximate: Approximate,
         name: str,
     ) -> None:
         self.workspace, self.job, self.approximate, self.name = workspace, job, approximate, name
-        self.members = [(label, items) for label, items in enumerate(members) if len(items)]
+        self.groups = {routed.route: routed.group for routed in workspace.ground_groups}
+        self._sizes, self._apart = sizes.tolist(), apart
         self._n_rounds = 0
         self._singles: dict[int, float] = {}
+
+    def is_exact(self, label: int, n_picks: int) -> bool:
+        return not self._apart[label] or fits_one_task(self.job, self._sizes[label], n_picks)
+
+    def subset(self, label: int) -> Subset:
+        return Subset(self.workspace, self.groups[self.workspace.route_of_label(label)])
 
     def solve(self, problem: Problem) -> Outcome:
         outcome = self._greedy(problem)
@@ -132,26 +171,31 @@ class ClusterMerger:
         workspace, n_picks, costs = self.workspace, problem.expected_picks(), problem.costs
         clusters = [
             Cluster(
-                members=items,
+                label=label,
                 route=workspace.route_of_label(label),
-                exact=fits_one_task(self.job, len(items), n_picks),
-                n_asked=math.ceil(_SHARES_ASKED * n_picks * len(items) / problem.n_items)
-                + _SPARE_PICKS,
+                exact=self.is_exact(label, n_picks),
+                n_asked=math.ceil(_SHARES_ASKED * n_picks * size / problem.n_items) + _SPARE_PICKS,
             )
-            for label, items in self.members
+            for label, size in enumerate(self._sizes)
+            if size
         ]
-        limits = problem.limits()
-        start = workspace.context.model.empty_value() + self._begin(clusters, problem, limits)
-        missing, min_score = stopping_point(problem, start)
         picks: list[int] = []
         gains: list[float] = []
-        heap = _offers(clusters, costs)
+
+        def gate_now(closing: bool) -> Gate:
+            return Gate.after(problem, np.array(picks, np.int64), closing)
+
+        gate = gate_now(False)
+        start = workspace.context.model.empty_value() + self._begin(clusters, problem, gate)
+        missing, min_score = stopping_point(problem, start)
+        limits, heap = _Limits(problem, gate, clusters), _offers(clusters)
         while costs is not None or len(picks) < problem.budget:
-            limits.closing |= missing <= 0
-            if limits.closing and not limits.n_owed:
+            limits.core.closing |= missing <= 0
+            closing = limits.core.closing
+            if closing and not limits.core.n_owed:
                 break
             if not heap:
-                if min_score == -math.inf and limits.admitted().any():
+                if min_score == -math.inf and _admits_any(problem, gate_now(closing)):
                     raise ValueError(SINGULAR.format(when=f"at pick {len(picks) + 1}"))
                 break
             negated, _, item, at = heap[0]
@@ -159,21 +203,22 @@ class ClusterMerger:
             worth = math.inf if costs is None else max(missing, 0)  # more is not worth paying for
             if not cluster.is_ready(limits, worth):
                 stale = [c for c in clusters if c.alive and not c.is_ready(limits, worth)]
-                if not any(c.waiting and c.waiting[0][1] > worth for c in stale):
+                if not any(c.waiting and c.waiting[0].gain > worth for c in stale):
                     worth = math.inf
-                self._ask(stale, problem.after(np.array(picks, np.int64)), limits, worth)
-                heap = _offers(clusters, costs)
-            elif -negated < min_score and not limits.closing:
-                limits.closing = True
+                gate = gate_now(closing)
+                self._ask(stale, problem, gate, worth)
+                limits, heap = _Limits(problem, gate, clusters), _offers(clusters)
+            elif -negated < min_score and not closing:
+                limits.core.closing = True
             else:
                 limits.take(item)
                 picks.append(item)
-                gains.append(cluster.waiting.popleft()[1])
+                gains.append(cluster.waiting.popleft().gain)
                 missing -= gains[-1]
                 cluster.bound = -negated if problem.submodular and cluster.exact else math.inf
                 heapq.heappop(heap)
                 if cluster.alive:
-                    heapq.heappush(heap, (*cluster.offer(costs), at))
+                    heapq.heappush(heap, (*cluster.offer(), at))
         exact = (
             all(side.sample_rate >= 1 for _, side in workspace.context.others)
             and all(cluster.exact for cluster in clusters)
@@ -181,137 +226,167 @@ class ClusterMerger:
         )
         return Outcome(np.array(picks, np.int64), np.array(gains), start + math.fsum(gains), exact)
 
-    def _begin(self, clusters: Sequence[Cluster], problem: Problem, limits: core.Limits) -> float:
+    def _begin(self, clusters: Sequence[Cluster], problem: Problem, gate: Gate) -> float:
         """Ask every cluster, and return the value of what they hold already."""
-        answers = self._ask(clusters, problem, limits, math.inf)
-        self._singles = {
-            int(cluster.members[int(answer.best_single)]): answer.single_gain
-            for cluster, answer in answers
-            if answer.best_single >= 0
-        }
-        return math.fsum(answer.held_value for _, answer in answers)
+        answers = self._ask(clusters, problem, gate, math.inf, first=True)
+        self._singles = {int(a.best_single): a.single_gain for a in answers if a.best_single >= 0}
+        return math.fsum(answer.held_value for answer in answers)
 
     def _ask(
-        self, clusters: Sequence[Cluster], problem: Problem, limits: core.Limits, missing: float
-    ) -> list[tuple[Cluster, Answer]]:
+        self,
+        clusters: Sequence[Cluster],
+        problem: Problem,
+        gate: Gate,
+        missing: float,
+        first: bool = False,
+    ) -> list[Answer]:
         """Replace the clusters' waiting picks."""
         self._n_rounds += 1
         workspace, name = self.workspace, f"{self.name}/round-{self._n_rounds}"
-        admitted, held = limits.admitted(), np.zeros(problem.n_items, bool)
-        held[problem.initial] = True
-        by_route: dict[int, list[tuple[Cluster, Request]]] = {}
-        answers: list[tuple[Cluster, Request, Answer]] = []
+        nothing = np.empty(0, np.int64)
+        rules = Problem(
+            n_items=0,
+            budget=problem.budget - len(gate.picks) if problem.costs is None else math.inf,
+            initial=nothing,
+            excluded=nothing,
+            costs=None if problem.costs is None else np.empty(0),
+            seed=problem.seed,
+            effort="low" if problem.effort == "low" else "medium",  # high searches afterwards
+            submodular=problem.submodular,
+        )
+        question = Question(gate, rules, missing, first)
+        by_route: dict[int, list[Cluster]] = {}
+        answers: list[tuple[Cluster, Answer]] = []
         for cluster in clusters:
-            items, request = cluster.members, _request(cluster, problem, admitted, held, missing)
-            cluster.waiting.clear()
-            cluster.has_more, cluster.missing = False, missing
-            cluster.n_asked *= 2
-            if not request.n_picks and not len(request.problem.initial):
-                continue
             if cluster.exact:
-                by_route.setdefault(cluster.route, []).append((cluster, request))
+                by_route.setdefault(cluster.route, []).append(cluster)
             else:
-                own = f"{name}/from-{items[0]}/"
-                picks, gains, value, _ = self.approximate(
-                    items, request.problem, request.n_picks, own
-                )
-                answer = Answer(
-                    picks, gains, ties=np.zeros(len(picks)), held_value=value - gains.sum()
-                )
-                answers.append((cluster, request, answer))
+                answers.append((cluster, self._approximated(cluster, question, name)))
 
-        groups = {routed.route: routed.group for routed in workspace.ground_groups}
+        shared, slots = workspace.runner.share(question), slots_of(workspace)
         tasks = [
-            (workspace.shared, groups[route], workspace.labels_slot, missing, [r for _, r in asked])
-            for route, asked in by_route.items()
+            (
+                workspace.shared,
+                self.groups[route],
+                slots,
+                shared,
+                [(c.label, c.n_asked) for c in of],
+            )
+            for route, of in by_route.items()
         ]
         results = workspace.runner.map("nominate", _run_clusters, tasks, name=name)
         for asked, result in zip(by_route.values(), results, strict=True):
-            picks_of, gains_of, ties_of = (
-                np.split(result[of], result["ends"]) for of in ("picks", "gains", "ties")
-            )
-            for at, (cluster, request) in enumerate(asked):
-                held_value, best_single, single_gain = result["facts"][at]
-                answer = Answer(
-                    picks=picks_of[at],
-                    gains=gains_of[at],
-                    ties=ties_of[at],
-                    held_value=held_value,
-                    best_single=best_single,
-                    single_gain=single_gain,
-                )
-                answers.append((cluster, request, answer))
-        for cluster, request, answer in answers:
-            items = cluster.members[answer.picks].tolist()
-            cluster.waiting.extend(
-                zip(items, answer.gains.tolist(), answer.ties.tolist(), strict=True)
-            )
-            cluster.has_more = len(items) == request.n_picks > 0
-        return [(cluster, answer) for cluster, _, answer in answers]
+            runs = (np.split(result[of], result["ends"][:-1]) for of in ("picks", "gains", "ties"))
+            for cluster, picks, gains, ties, facts in zip(
+                asked, *runs, result["facts"], strict=True
+            ):
+                answers.append((cluster, Answer(picks, gains, ties, *facts.tolist())))
+
+        if problem.costs is not None:  # looked up together, in one pass
+            problem.cost_of(np.concatenate([nothing, *(answer.picks for _, answer in answers)]))
+        for cluster, (picks, gains, ties, n_wanted, *_) in answers:
+            costs = [None] * len(picks) if problem.costs is None else problem.costs[picks].tolist()
+            cluster.waiting = deque(map(Pick, picks.tolist(), gains.tolist(), ties.tolist(), costs))
+            cluster.has_more, cluster.missing = len(picks) == n_wanted > 0, missing
+            cluster.n_asked *= 2
+        return [answer for _, answer in answers]
+
+    def _approximated(self, cluster: Cluster, question: Question, name: str) -> Answer:
+        subset = self.subset(cluster.label)
+        own = subset.problem(question.rules, question.gate)
+        own, count = _limited(own, cluster.n_asked, question.missing)
+        if not count and not (question.first and len(own.initial)):
+            return _NO_ANSWER
+        picks, gains, value, _ = self.approximate(subset, own, count, f"{name}/of-{cluster.label}/")
+        return Answer(subset.items[picks], gains, np.zeros(len(picks)), count, value - gains.sum())
 
 
-def _offers(
-    clusters: Sequence[Cluster], costs: np.ndarray | None
-) -> list[tuple[float, float, int, int]]:
-    return sorted((*c.offer(costs), at) for at, c in enumerate(clusters) if c.alive)
+_NO_ANSWER = Answer(np.empty(0, np.int64), np.empty(0), np.empty(0), n_wanted=0, held_value=0)
 
 
-def _request(
-    cluster: Cluster, problem: Problem, admitted: np.ndarray, held: np.ndarray, missing: float
-) -> Request:
-    items, costs = cluster.members, problem.costs
-    count = min(int(admitted[items].sum()), cluster.n_asked if missing == math.inf else 1)
-    if costs is None:
-        count = int(min(count, problem.budget))
-    own = Problem(
-        n_items=len(items),
-        budget=count if costs is None else math.inf,
-        initial=np.flatnonzero(held[items]),
-        excluded=np.flatnonzero(~admitted[items]),
-        costs=None if costs is None else costs[items],
-        seed=problem.seed,
-        effort="low" if problem.effort == "low" else "medium",  # high effort searches afterwards
-        submodular=problem.submodular,
-    )
-    return Request(first_item=int(items[0]), problem=own, n_picks=count)
+def _offers(clusters: Sequence[Cluster]) -> list[tuple[float, float, int, int]]:
+    return sorted((*cluster.offer(), at) for at, cluster in enumerate(clusters) if cluster.alive)
 
 
-def cluster_objectives(
-    context: Context, group: Group, labels_slot: int
-) -> Callable[[int], core.Objective]:
-    """Read a group, and return what builds the objective of the cluster with a given first item."""
-    part = context.ground.store.read(group)
-    labels = np.unique(part.rows[labels_slot][:, 0], return_inverse=True)[1]
-    members = {int(part.items[own[0]]): own for own in members_by_label(labels)}
-    model, samples = context.model.unclustered(), Samples(context, sys.maxsize)
+def _admits_any(problem: Problem, gate: Gate) -> bool:
+    assert isinstance(problem, LargeProblem)
+    for block in problem.free_blocks():
+        items, groups, costs = block.at(~contains(gate.picks, block.items))
+        theirs = replace(
+            gate.problem,
+            n_items=len(items),
+            costs=None if problem.costs is None else costs,
+            quotas=problem.quotas and replace(problem.quotas, groups=groups),
+        )
+        if gate.limits(items, theirs).admitted().any():
+            return True
+    return False
 
-    def build(first_item: int) -> core.Objective:
+
+def _limited(problem: Problem, n_asked: int, missing: float) -> tuple[Problem, int]:
+    """A cluster's problem for one round, and the picks to make."""
+    count = int(min(problem.n_allowed, n_asked if missing == math.inf else 1, problem.budget))
+    return problem if problem.costs is not None else replace(problem, budget=count), count
+
+
+def slots_of(workspace: Workspace) -> tuple[int, int]:
+    return workspace.labels_slot, workspace.options_slot
+
+
+class ClusterGroup:
+    """A task's view of a group: its rows, and the positions of each label's."""
+
+    def __init__(self, context: Context, group: Group, slots: tuple[int, int]) -> None:
+        self.part: Part = context.ground.store.read(group)
+        labels, codes = np.unique(self.part.rows[slots[0]][:, 0], return_inverse=True)
+        self.members = dict(zip(map(int, labels), members_by_label(codes), strict=True))
+        self.options: np.ndarray = self.part.rows[slots[1]]
+        self.model, self._samples = context.model.unclustered(), Samples(context, sys.maxsize)
+
+    def objective(self, label: int) -> core.Objective:
         heartbeat()
-        return model.objective(TaskScope(samples, *part.at(members[first_item]), closed=True))
-
-    return build
+        own = self.part.at(self.members[label])
+        return self.model.objective(TaskScope(self._samples, *own, closed=True))
 
 
 def _run_clusters(
-    context: Context, group: Group, labels_slot: int, missing: float, requests: Sequence[Request]
+    context: Context,
+    group: Group,
+    slots: tuple[int, int],
+    question: Question,
+    requests: Sequence[tuple[int, int]],
 ) -> Arrays:
-    objective_of = cluster_objectives(context, group, labels_slot)
+    clusters, rules = ClusterGroup(context, group, slots), question.rules
+    states = question.gate.states(clusters.part.items, clusters.options)
 
-    def answer(first_item: int, problem: Problem, count: int) -> Answer:
-        objective = objective_of(first_item)
+    def answer(label: int, n_asked: int) -> Answer:
+        members = clusters.members[label]
+        items, state = clusters.part.items[members], states[members]
+        own = replace(
+            rules,
+            n_items=len(items),
+            initial=np.flatnonzero(state == HELD),
+            excluded=np.flatnonzero(state != FREE),
+            costs=None if rules.costs is None else costs_in(clusters.options[members]),
+        )
+        problem, count = _limited(own, n_asked, question.missing)
+        if not count and not (question.first and len(problem.initial)):
+            return _NO_ANSWER
+        objective = clusters.objective(label)
         objective.start_from(problem.initial)
-        held_value, free = objective.value, np.flatnonzero(problem.allowed())
+        held_value, free = objective.value, np.flatnonzero(state == FREE)
         best_single, single_gain = -1, 0.0
         if problem.costs is not None and len(free):
             singles = objective.gains(free)
-            best_single, single_gain = free[singles.argmax()], singles.max()
+            best_single, single_gain = items[free[singles.argmax()]], singles.max()
         picks, gains, _, _ = run_greedy(
-            objective, problem, max_picks=count, min_score=FINITE, worth_up_to=missing
+            objective, problem, max_picks=count, min_score=FINITE, worth_up_to=question.missing
         )
         return Answer(
-            picks=picks,
+            picks=items[picks],
             gains=gains,
             ties=objective.tie_breakers(problem.initial, picks),
+            n_wanted=count,
             held_value=held_value,
             best_single=best_single,
             single_gain=single_gain,
@@ -323,5 +398,5 @@ def _run_clusters(
         "gains": np.concatenate([a.gains for a in answers]),
         "ties": np.concatenate([a.ties for a in answers]),
         "ends": np.cumsum([len(a.picks) for a in answers]),
-        "facts": np.array([(a.held_value, a.best_single, a.single_gain) for a in answers], float),
+        "facts": np.array([a[3:] for a in answers], float),
     }

@@ -13,42 +13,41 @@ from dsubmod.optimize.search import improved, is_valid, ranked
 from dsubmod.optimize.solve import Outcome, reached
 from dsubmod.runtime import Arrays
 from dsubmod.scale.context import Context
-from dsubmod.scale.separable.merge import ClusterMerger, cluster_objectives, fits_one_task
+from dsubmod.scale.separable.gate import with_options
+from dsubmod.scale.separable.merge import ClusterGroup, ClusterMerger, slots_of
+from dsubmod.shuffle.items import members_by_label
 from dsubmod.shuffle.parts import Group
+from dsubmod.sources.columns import Column
 
-_Request = tuple[int, Problem, np.ndarray]  # a cluster's first item, its problem and its picks
+_Request = tuple[int, np.ndarray]  # a cluster's label, and its picks in ascending order
 
 
-def search(merger: ClusterMerger, problem: Problem, outcome: Outcome) -> Outcome:
+def search(merger: ClusterMerger, labels: Column, problem: Problem, outcome: Outcome) -> Outcome:
     """An outcome that is no worse. Each cluster keeps its share of the budget and the quotas."""
     workspace, n_picks = merger.workspace, len(outcome.picks)
-    rank_of = np.full(problem.n_items, -1)
-    rank_of[outcome.picks] = np.arange(n_picks)
+    rules = problem.on(np.empty(0, np.int64))
     runs: list[tuple[np.ndarray, np.ndarray]] = []  # each cluster's picks and gains
-    by_route: dict[int, list[tuple[np.ndarray, _Request]]] = {}
-    for label, items in merger.members:
-        if not len(picks := np.flatnonzero(rank_of[items] >= 0)):
+    by_route: dict[int, list[_Request]] = {}
+    for label, ranks in enumerate(members_by_label(labels[outcome.picks])):
+        if not len(picks := np.sort(outcome.picks[ranks])):
             continue
-        own = _share(problem.on(items), picks)
-        if fits_one_task(merger.job, len(items), n_picks):
-            asked = by_route.setdefault(workspace.route_of_label(label), [])
-            asked.append((items, (int(items[0]), own, picks)))
+        if merger.is_exact(label, n_picks):
+            by_route.setdefault(workspace.route_of_label(label), []).append((label, picks))
             continue
-        ranks = np.sort(rank_of[items[picks]])
-        found = merger.approximate(items, own, len(picks), f"{merger.name}/from-{items[0]}/")
+        subset = merger.subset(label)
+        own = _share(subset.problem(rules), subset.locate(picks))
+        found = merger.approximate(subset, own, len(picks), f"{merger.name}/of-{label}/")
         better = is_valid(own, found) and found.gains.sum() > outcome.gains[ranks].sum()
         known = outcome.picks[ranks], outcome.gains[ranks]
-        runs.append((items[found.picks], found.gains) if better else known)
+        runs.append((subset.items[found.picks], found.gains) if better else known)
 
-    groups = {routed.route: routed.group for routed in workspace.ground_groups}
     tasks = [
-        (workspace.shared, groups[route], workspace.labels_slot, n_picks, [of for _, of in asked])
+        (workspace.shared, merger.groups[route], slots_of(workspace), rules, n_picks, asked)
         for route, asked in by_route.items()
     ]
-    results = workspace.runner.map("search", _search, tasks, name=f"{merger.name}/clusters")
-    for asked, result in zip(by_route.values(), results, strict=True):
+    for result in workspace.runner.map("search", _search, tasks, name=f"{merger.name}/clusters"):
         each = (np.split(result[of], result["ends"][:-1]) for of in ("picks", "gains"))
-        runs += [(items[own], gains) for (items, _), own, gains in zip(asked, *each, strict=True)]
+        runs += zip(*each, strict=True)
     found = _by_gain(problem, runs, outcome)
     if problem.target is not None:
         better = problem.cost_of(found.picks) <= problem.cost_of(outcome.picks)
@@ -71,6 +70,7 @@ def _by_gain(
     problem: Problem, runs: Sequence[tuple[np.ndarray, np.ndarray]], before: Outcome
 ) -> Outcome:
     """The clusters' picks merged by gain, each in its own order, and as far as a target needs."""
+    problem.cost_of(np.concatenate([own for own, _ in runs]))  # looked up together, in one pass
     scores = [gains if problem.costs is None else gains / problem.costs[own] for own, gains in runs]
     order = np.argsort(-np.concatenate(list(map(np.minimum.accumulate, scores))), kind="stable")
     picks, gains = (np.concatenate(arrays)[order] for arrays in zip(*runs, strict=True))
@@ -83,17 +83,23 @@ def _by_gain(
 
 
 def _search(
-    context: Context, group: Group, labels_slot: int, n_picks: int, requests: Sequence[_Request]
+    context: Context,
+    group: Group,
+    slots: tuple[int, int],
+    rules: Problem,
+    n_picks: int,
+    requests: Sequence[_Request],
 ) -> Arrays:
-    model, objective_of = (
-        context.model.unclustered(),
-        cluster_objectives(context, group, labels_slot),
-    )
-    found = []
-    for first_item, problem, picks in requests:
-        objective = objective_of(first_item)
+    clusters, found = ClusterGroup(context, group, slots), []
+    model = clusters.model
+    for label, given in requests:
+        members, objective = clusters.members[label], clusters.objective(label)
+        items = clusters.part.items[members]
+        picks = np.searchsorted(items, given)
+        problem = _share(with_options(rules, clusters.options[members]), picks)
         start = ranked(objective, problem, picks, model.empty_value())
-        found.append(improved(model, objective, problem, start, share=len(picks) / n_picks))
+        best = improved(model, objective, problem, start, share=len(picks) / n_picks)
+        found.append(best._replace(picks=items[best.picks]))
     return {
         "picks": np.concatenate([outcome.picks for outcome in found]),
         "gains": np.concatenate([outcome.gains for outcome in found]),
