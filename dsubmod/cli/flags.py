@@ -39,6 +39,12 @@ def add_scratch_flag(parser: argparse._ActionsContainer) -> None:
     )
 
 
+def add_checkpoint_flag(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--checkpoint", metavar="PATH", help="keep finished work here; a rerun continues from it"
+    )
+
+
 def check_not_an_input(output: str, inputs: Iterable[str]) -> None:
     """Refuse an output that would replace one of the inputs, even with ``--overwrite``."""
     from dsubmod.runtime.locations import absolute, is_within

@@ -6,6 +6,11 @@ import time
 import dsubmod
 from dsubmod.cli import flags, ingest
 
+_PASSED_ON = (
+    *("metric", "gamma", "method", "recall", "seed", "overwrite"),
+    *("scratch", "checkpoint", "progress"),
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s INPUT --output PATH [options]"
@@ -42,7 +47,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_seed_flag(parser)
     flags.add_overwrite_flag(parser)
     flags.add_progress_flag(parser)
-    flags.add_scratch_flag(flags.add_cluster_flags(parser))
+    cluster = flags.add_cluster_flags(parser)
+    flags.add_scratch_flag(cluster)
+    flags.add_checkpoint_flag(cluster)
     ingest.add_reading_flags(parser)
 
 
@@ -57,8 +64,7 @@ def run(args: argparse.Namespace) -> None:
     if not args.overwrite and (find_manifest(url) or {}).get("complete"):
         raise ValueError(f"{url} exists; choose another name, or replace it with --overwrite")
     ground = ingest.open_input(args.input, args)
-    passed_on = ("metric", "gamma", "method", "recall", "seed", "overwrite", "scratch", "progress")
-    options = {name: getattr(args, name) for name in passed_on}
+    options = {name: getattr(args, name) for name in _PASSED_ON}
     with flags.open_client(args) as client:
         dsubmod.knn_kernel(ground, args.n_neighbors, out=url, client=client, **options)
 

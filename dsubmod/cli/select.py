@@ -87,9 +87,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     cluster = flags.add_cluster_flags(parser)
     flags.add_scratch_flag(cluster)
-    cluster.add_argument(
-        "--checkpoint", metavar="PATH", help="keep finished work here; a rerun continues from it"
-    )
+    flags.add_checkpoint_flag(cluster)
     ingest.add_reading_flags(parser)
 
 

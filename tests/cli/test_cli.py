@@ -14,6 +14,7 @@ import pytest
 
 import dsubmod as ds
 from dsubmod.cli.main import COMMANDS, main
+from dsubmod.runtime import count_tasks
 from dsubmod.sources.given_kernels import open_kernel
 from dsubmod.sources.ingestion import write_ground_set
 
@@ -312,6 +313,14 @@ def test_a_signal_ends_the_run_and_leaves_nothing(folder, sent, code):
     assert process.returncode == code
     assert os.listdir("scratch") == []
     assert not os.path.exists("picks.csv")
+
+
+def test_a_kernel_continues_from_its_checkpoint(folder):
+    command = "kernel data.zarr --output k.zarr --method blocked --checkpoint kept --overwrite"
+    assert main(command.split()) == 0
+    with count_tasks() as tasks:
+        assert main(command.split()) == 0
+    assert tasks["computed"] == 0 < tasks["reused"]
 
 
 def test_a_stored_kernel_has_the_true_neighbours_and_serves_select(folder, capsys):
