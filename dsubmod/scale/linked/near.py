@@ -7,7 +7,6 @@ they are brought together, and those nearest to their centre are nominated.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,20 +19,13 @@ from dsubmod.scale.linked.link import Linker, Lookup
 from dsubmod.scale.nominator import FREE, STATE, points
 from dsubmod.scale.pool import Nominees, Pool
 from dsubmod.scale.sizes import Level
-from dsubmod.shuffle.items import SAMPLE_STREAM, members_by_label, uniform
-from dsubmod.shuffle.parts import Extent, Group, Part
-from dsubmod.shuffle.regroup import cut_oversized
+from dsubmod.shuffle.items import SAMPLE_STREAM, contains, uniform
+from dsubmod.shuffle.parts import Extent, Group, Part, PartStore
+from dsubmod.shuffle.regroup import ByLabel, cut_oversized, regroup_stored
 from dsubmod.sources import union
 
 _RECALL = 0.9  # an item that goes to its second nearest pick hardly moves a centre
-
-
-class _Routes(NamedTuple):
-    """Where the items of each of the ascending `owners` go; those of held items go nowhere."""
-
-    owners: np.ndarray
-    routes: np.ndarray
-    n_routes: int
+_OWNER = -3  # the slot in which a row carries its nearest pick, as a position among them
 
 
 def nominate_near(
@@ -52,30 +44,36 @@ def nominate_near(
     lookup = linker.index(
         "search", pool, f"{name}/picks", owners, k=1, recall=_RECALL, n_searches=n_sampled
     )
-    n_routes = min(math.ceil(n_sampled / workspace.group_rows), len(picks))
-    by_group = picks[np.argsort(pool.groups[pool.places(picks)], kind="stable")]
-    routes = np.full(len(owners), n_routes)
-    routes[np.searchsorted(owners, by_group)] = np.arange(len(picks)) * n_routes // len(picks)
-    shared = runner.share(_Routes(owners, routes, n_routes))
-
-    files = [f"{name}/sorted/{at}" for at in range(len(workspace.ground_groups))]
+    ascending, rate = runner.share(np.sort(picks)), n_sampled / n_items
+    files = [f"{name}/owned/{at}" for at in range(len(workspace.ground_groups))]
     calls = [
-        (workspace.shared, linker.number, lookup, shared, n_sampled / n_items, routed.group, file)
+        (workspace.shared, linker.number, lookup, ascending, rate, routed.group, file)
         for routed, file in zip(workspace.ground_groups, files, strict=True)
     ]
-    results = runner.map("search", _sort_by_owner, calls, name=f"{name}/sorted")
-    starts = [result["starts"].tolist() for result in results]
+    results = runner.map("search", _find_owners, calls, name=f"{name}/owned")
+    counts = [int(result["count"][0]) for result in results]
+    owned = tuple(Extent(file, 0, n) for file, n in zip(files, counts, strict=True) if n)
+    if not owned:  # the held items are nearest to all
+        return []
+
+    # Picks of one neighbourhood share a route.
+    n_routes = min(math.ceil(n_sampled / workspace.group_rows), len(picks))
+    homes = pool.groups[pool.places(np.sort(picks))]
+    routes = np.argsort(np.argsort(homes, kind="stable")) * n_routes // len(picks)
+    store, router = _with_owners(workspace.context), ByLabel(_OWNER, routes)
+    groups = regroup_stored(runner, store, f"{name}/sorted", owned, router, n_routes)
+    _discard(store, [owned])
+    route_homes = homes[np.unique(routes, return_index=True)[1]].tolist()
     tasks: list[tuple[str, int, Group]] = []
-    for route in range(n_routes):
-        extents = (Extent(of, *at[route : route + 2]) for of, at in zip(files, starts, strict=True))
-        home = pool.groups[pool.places(by_group[-(-route * len(picks) // n_routes)])]
-        for group in cut_oversized(tuple(extents), workspace.group_rows):
-            tasks.append((f"{name}/central/{len(tasks)}", int(home), group))
+    for home, whole in zip(route_homes, groups, strict=True):
+        for group in cut_oversized(whole, workspace.group_rows):
+            tasks.append((f"{name}/central/{len(tasks)}", home, group))
     central = [
         (workspace.shared, linker.number, workspace.options_slot, n_each, group, file)
         for file, _, group in tasks
     ]
     results = runner.map("search", _most_central, central, name=f"{name}/central")
+    _discard(store, groups)
     return [
         Nominees(Extent(file, 0, len(items)), home, items, np.full(len(items), -np.inf))
         for (file, home, _), items in zip(tasks, (of["items"] for of in results), strict=True)
@@ -88,46 +86,49 @@ def _space(context: Context, number: int) -> Vectors:
     return space
 
 
-def _sort_by_owner(
+def _with_owners(context: Context) -> PartStore:
+    store = context.ground.store
+    return PartStore(store.scratch, {**store.widths, _OWNER: 1})
+
+
+def _discard(store: PartStore, groups: list[Group]) -> None:
+    for file in {extent.name for group in groups for extent in group}:
+        store.scratch.discard(file)
+
+
+def _find_owners(
     context: Context,
     number: int,
     lookup: Lookup,
-    routes: _Routes,
+    picks: np.ndarray,
     rate: float,
     group: Group,
     name: str,
 ) -> Arrays:
-    """Write a sample of the group's rows in order of route, and beside them their nearest picks."""
+    """Write a sample of the group's rows with their owners, but for those nearest a held item."""
 
     def drawn(part: Part) -> np.ndarray:
         return uniform(part.items, context.seed, SAMPLE_STREAM) < rate
 
-    store = context.ground.store
-    part = store.read(group, drawn)
+    part = context.ground.store.read(group, drawn)
     queries = _space(context, number).prepared(Scope(*part))
-    owners = lookup.search(queries).in_query_order()[0][:, 0]
-    own_routes = routes.routes[np.searchsorted(routes.owners, owners)]
-    members = members_by_label(own_routes, routes.n_routes)[: routes.n_routes]
-    order = np.concatenate(members)
-    store.write(name, part.at(order))
-    store.scratch.write(f"{name}-owners", {"owners": owners[order]})
-    return {"starts": np.cumsum([0, *map(len, members)])}
+    nearest = lookup.search(queries).in_query_order()[0][:, 0]
+    owners = np.searchsorted(picks, nearest).astype(np.int32)[:, None]
+    part = Part(part.items, {**part.rows, _OWNER: owners})
+    if not (owned := contains(picks, nearest)).all():
+        part = part.at(np.flatnonzero(owned))
+    _with_owners(context).write(name, part)
+    return {"count": np.array([len(part.items)])}
 
 
 def _most_central(
     context: Context, number: int, options_slot: int, n_each: int, group: Group, name: str
 ) -> Arrays:
-    store, space = context.ground.store, _space(context, number)
-    part = store.read(group)
-    owners = [
-        store.scratch.read(f"{file}-owners", {"owners": (start, stop)})
-        for file, start, stop in group
-    ]
-    known, labels = np.unique(np.concatenate([of["owners"] for of in owners]), return_inverse=True)
+    part, space = _with_owners(context).read(group), _space(context, number)
+    known, labels = np.unique(part.rows.pop(_OWNER)[:, 0], return_inverse=True)
     rows = points(space, part)
-    offsets = (
-        rows - kmeans.centres_of(kmeans.geometry(space.metric), rows, labels, len(known))[labels]
-    )
+    centres = kmeans.centres_of(kmeans.geometry(space.metric), rows, labels, len(known))
+    offsets = rows - centres[labels]
     distances = np.einsum("ij,ij->i", offsets, offsets)
 
     order = np.lexsort((part.items, distances, labels))
@@ -136,5 +137,5 @@ def _most_central(
     order = order[np.diff(distances[order], prepend=-1) != 0]  # of copies, one is enough
     ranks = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
     chosen = part.at(order[ranks < n_each])
-    store.write(name, chosen)
+    context.ground.store.write(name, chosen)
     return {"items": chosen.items}
