@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,8 +15,16 @@ from dsubmod.kernels import kmeans, nndescent
 from dsubmod.kernels.centres import NearestCentre
 from dsubmod.kernels.checks import check_choice, check_count, check_number, check_seed
 from dsubmod.kernels.dense import require_memory
+from dsubmod.kernels.footprint import Footprint
 from dsubmod.kernels.index import build_index
-from dsubmod.kernels.lists import Lists, StoredLists, finish_lists, gather_lists, store_lists
+from dsubmod.kernels.lists import (
+    Lists,
+    StoredLists,
+    finish_lists,
+    gather_lists,
+    list_bytes,
+    store_lists,
+)
 from dsubmod.kernels.metric import METRICS, Metric, check_metric
 from dsubmod.kernels.recall import PROBES, compare, measure_in_parts, share_found, true_distances
 from dsubmod.kernels.search import Index
@@ -25,9 +33,10 @@ from dsubmod.kernels.tuning import Goal
 from dsubmod.runtime import Arrays, Runner, in_threads
 from dsubmod.runtime.fingerprints import digest
 from dsubmod.runtime.resume import job_folder
+from dsubmod.shuffle.blocks import row_bytes
 from dsubmod.shuffle.items import uniform
-from dsubmod.shuffle.parts import Extent, Group, Part, PartStore
-from dsubmod.shuffle.regroup import cut_oversized, group_rows, regroup
+from dsubmod.shuffle.parts import Extent, Group, Part, PartStore, group_size
+from dsubmod.shuffle.regroup import LARGEST_GROUP, cut_oversized, group_rows, n_levels, regroup
 from dsubmod.shuffle.survey import read_sample, survey
 from dsubmod.sources import open_ground_set
 from dsubmod.stores import GroundSet, Rows
@@ -113,15 +122,16 @@ def knn_kernel(
                 job = _Job(runner, ground, k, seed, writer)
                 if method == "nndescent" or fitted is None:
                     build = partial(nndescent.build, metric=fitted or metric, gamma=gamma)
+                    n_bytes = nndescent.scratch_bytes(ground, k)
                 else:
-                    build = partial(
-                        _search, metric=fitted, recall=1 if method == "exact" else recall
-                    )
+                    aim = 1 if method == "exact" else recall
+                    build = partial(_search, metric=fitted, recall=aim)
+                    n_bytes = _search_scratch_bytes(ground, k, aim)
                 if checkpoint is not None:
                     settings = (k, metric, attrs["gamma"], method, float(recall), seed)
                     key = digest(__version__, ground.fingerprint(), *settings, job.borders)
                     scratch = job_folder(checkpoint, key)
-                lists, found = job.run(build, scratch, keep=checkpoint is not None)
+                lists, found = job.run(build, n_bytes, scratch, keep=checkpoint is not None)
         if writer is not None:
             writer.finish(recall=found, method=method)
             return writer.url
@@ -191,9 +201,12 @@ class _Job:
         step *= max(1, min(n_items // 16, (8 << 20) // self.k) // step)
         return np.array([*range(0, n_items, step), n_items])
 
-    def run(self, build: Callable[..., Any], location: Any, keep: bool) -> tuple[Any, float]:
+    def run(
+        self, build: Callable[..., Any], n_bytes: int, location: Any, keep: bool
+    ) -> tuple[Any, float]:
         runner, ground, writer, borders = self.runner, self.ground, self.writer, self.borders
-        n_bytes = 4 * ground.nbytes + 16 * ground.n_items * self.k
+        if runner.distributed and ground.url is None:
+            n_bytes += ground.nbytes  # staged
         with runner.scratch(location, n_bytes=n_bytes, near=ground.url, keep=keep) as scratch:
             sources = {0: ground.staged(runner, scratch)}
             runner.check_workers([sources[0].url, None if writer is None else writer.draft_url])
@@ -225,6 +238,29 @@ def _write_block(
     writer.write(int(start), *gather_lists(scratch, extents, np.arange(start, stop)))
 
 
+def _group_rows(ground: GroundSet, k: int) -> int:
+    return min(group_rows({0: ground}), max(1024, (1 << 21) // k))
+
+
+def _footprint(ground: GroundSet, k: int, recall: float) -> Footprint:
+    return Footprint(
+        n_rows=ground.n_items,
+        n_features=ground.n_features,
+        row_bytes=row_bytes({0: ground}),
+        shard_rows=LARGEST_GROUP * _group_rows(ground, k),
+        k=k,
+        n_queries=ground.n_items,
+        exact=recall == 1,
+    )
+
+
+def _search_scratch_bytes(ground: GroundSet, k: int, recall: float) -> int:
+    """The regrouped rows, their index, and their lists."""
+    index, n_groups = _footprint(ground, k, recall), -(-ground.n_items // _group_rows(ground, k))
+    each = n_levels(n_groups) * index.row_bytes + list_bytes(k)
+    return ground.n_items * each + index.scratch()
+
+
 def _search(
     runner: Runner,
     store: PartStore,
@@ -237,13 +273,17 @@ def _search(
     recall: float,
 ) -> tuple[StoredLists, float]:
     """The "blocked" and "exact" builders: every group searches an index of all groups."""
-    n_items, size = sources[0].n_items, min(group_rows(sources), max(1024, (1 << 21) // k))
+    n_items, size = sources[0].n_items, _group_rows(sources[0], k)
     n_groups = max(2, -(-n_items // size))
     n_samples = max(kmeans.SAMPLE_PER_CENTRE * n_groups, PROBES + _TRIAL_QUERIES)
     sample = survey(runner, store, "sample", sources, n_samples, seed).sample
     router = NearestCentre.fit(runner, store, "centres", sample, 0, metric, n_groups, seed)
     routes = regroup(runner, store, "rows", sources, router, n_groups)
     groups = [part for route in routes for part in cut_oversized(route, size)]
+    largest = max(map(group_size, groups))
+    footprint = replace(_footprint(sources[0], k, recall), shard_rows=largest)
+    runner.phase_bytes["index"] = footprint.memory_to_build()
+    runner.phase_bytes["search"] = footprint.memory_to_search(largest, largest * k)
     queries = partial(_read_queries, store, sample, seed)
     aim = 1 - _SHARE_OF_MISSES * (1 - recall)
     goal = Goal(n_queries=n_items, k=k, recall=aim, graph_recall=aim, sample=queries)

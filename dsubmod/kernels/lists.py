@@ -82,6 +82,11 @@ def by_neighbor(neighbors: np.ndarray, similarities: np.ndarray) -> Lists:
     return Lists((packed >> 32).astype(np.int32), packed.astype(np.uint32).view(np.float32))
 
 
+def list_bytes(k: int) -> int:
+    """The scratch that `store_lists` takes for an item."""
+    return 8 + 8 * k
+
+
 def store_lists(
     scratch: Scratch, name: str, items: np.ndarray, lists: Lists, borders: np.ndarray
 ) -> np.ndarray:

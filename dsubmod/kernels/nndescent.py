@@ -18,13 +18,15 @@ from dsubmod.kernels.lists import (
     by_neighbor,
     finish_lists,
     include_self,
+    list_bytes,
     store_lists,
 )
 from dsubmod.kernels.metric import Metric, scale_sample, squared_norms
 from dsubmod.kernels.recall import PROBES, measure_in_parts, true_distances
 from dsubmod.runtime import Arrays, Runner, heartbeat
+from dsubmod.shuffle.blocks import row_bytes
 from dsubmod.shuffle.parts import Group, PartStore, group_size
-from dsubmod.shuffle.regroup import AtRandom, cut, regroup
+from dsubmod.shuffle.regroup import AtRandom, cut, n_levels, regroup
 from dsubmod.shuffle.survey import survey
 from dsubmod.stores import GroundSet, Rows
 
@@ -137,6 +139,12 @@ class Space:
             )
             positions, distances = descent.neighbor_graph
         return positions[:, :k], distances[:, :k]
+
+
+def scratch_bytes(ground: GroundSet, k: int) -> int:
+    """Each item's row and list in both of its partitions, and room for the sample."""
+    n_copies = n_levels(ground.n_items // PARTITION_ROWS)
+    return ground.n_items * ((2 * n_copies + 1) * row_bytes({0: ground}) + 2 * list_bytes(k))
 
 
 def build(

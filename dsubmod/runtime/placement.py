@@ -79,6 +79,9 @@ def _create(place: str, n_bytes: int, keep: bool, cluster: DaskCluster | None) -
     except BaseException:
         if not keep:
             scratch.remove()
+        elif not is_remote(url):
+            with suppress(OSError):
+                os.rmdir(url)  # unless it holds earlier work
         raise
     return scratch
 

@@ -44,6 +44,8 @@ class Runner:
         Seconds by phase. Time in a nested phase counts for that phase alone.
     task_bytes : int
         The memory that a task needs, unless `map` is told otherwise.
+    phase_bytes : dict
+        The same for the phases whose tasks need more.
     """
 
     def __init__(self, client: Any = None, progress: bool | None = None) -> None:
@@ -55,6 +57,7 @@ class Runner:
         self.distributed = client is not None
         self.timings: dict[str, float] = {}
         self.task_bytes = _TYPICAL_TASK_BYTES
+        self.phase_bytes: dict[str, int] = {}
         self._cluster = DaskCluster(client) if self.distributed else None
         self._checkpoint: Checkpoint | None = None
         self._keeper: Any = None  # as tasks get it, once there is scratch at a URL
@@ -114,13 +117,16 @@ class Runner:
         With `name`, which is unique within the job, `func` returns a dict of arrays, and inside a
         checkpoint's `scratch` block the tasks that finished in an earlier run are skipped.
 
-        No more tasks run at once than the memory holds, at `n_bytes` or `task_bytes` each.
+        No more tasks run at once than the memory holds, at the most of `n_bytes`, `task_bytes` and
+        `phase_bytes` each.
         """
         tasks = list(tasks)
         if not tasks:
             return []
         start, n_reused = time.perf_counter(), 0
-        run = partial(self._run, phase, max(n_bytes, self.task_bytes))
+        run = partial(
+            self._run, phase, max(n_bytes, self.task_bytes, self.phase_bytes.get(phase, 0))
+        )
         with self.phase(phase):
             if name is None or self._checkpoint is None:
                 results = run(func, tasks)
