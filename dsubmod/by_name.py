@@ -163,17 +163,19 @@ def build_function(name: str, data: Any, **parameters: Any) -> SetFunction:
 def read_values(spec: Any, ground: Any, name: str) -> Any:
     """Return the values that `spec` names: a .npy file's, or a column's of `ground`.
 
-    Anything but a name is returned as it is.
+    They are left unread where that is possible. Anything but a name is returned as it is.
     """
-    from dsubmod.optimize.values import per_item
-    from dsubmod.runtime.locations import extension
+    from dsubmod.optimize.values import open_column
+    from dsubmod.runtime.locations import absolute, extension, is_remote
+    from dsubmod.sources.columns import FileColumn
 
     if not isinstance(spec, str | os.PathLike):
         return spec
     spec = os.fspath(spec)
     if extension(spec) == ".npy":
-        return _load_vector(spec, name)
-    return per_item(name, spec, ground, None)
+        in_place = None if is_remote(url := absolute(spec)) else FileColumn.of_npy(url)
+        return _load_vector(spec, name) if in_place is None else in_place
+    return open_column(name, spec, ground, None)
 
 
 def _read_concepts(spec: Any, name: str) -> Any:

@@ -75,19 +75,23 @@ def add_item_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
 
 
 def item_options(args: argparse.Namespace, ground: Any, n_items: int) -> dict[str, Any]:
-    """Return `costs`, `initial` and `exclude` as arrays, or None where not given."""
+    """Return `costs`, the `initial` rows and a mask to `exclude`, or None where not given."""
     from dsubmod.sources import resolve_items, union
     from dsubmod.sources.ids import known_rows
+    from dsubmod.sources.items import any_of, open_mask
 
-    def resolve(spec: str, name: str) -> Any:
+    def each(name: str, resolve: Callable[..., Any]) -> list[Any]:
         spelling = (f"--{name} ids:...", f"--{name} rows:...")
-        return resolve_items(parse_items(spec, ground), ground, n_items, name, spelling)
+        specs = (parse_items(spec, ground) for spec in getattr(args, name) or ())
+        return [resolve(spec, ground, n_items, name, spelling) for spec in specs]
 
-    options = {"costs": read_values(args.costs, ground, "costs")}
-    for name in ("initial", "exclude"):
-        parts = [resolve(spec, name) for spec in getattr(args, name) or ()]
-        options[name] = known_rows(union(*parts)) if parts else None
-    return options
+    costs = read_values(args.costs, ground, "costs")
+    held, barred = each("initial", resolve_items), each("exclude", open_mask)
+    return {
+        "costs": costs,
+        "initial": known_rows(union(*held)) if held else None,
+        "exclude": any_of(barred) if barred else None,
+    }
 
 
 def parse_items(spec: str, ground: Any) -> Any:
@@ -127,24 +131,20 @@ def parse_budget(text: str) -> int | float | str:
 
 
 def parse_quotas(specs: list[str] | None, groups: Any) -> Any:
-    """Turn ``["cat=10", "dog=5:20"]`` into quotas keyed by the labels as `groups` holds them."""
-    import numpy as np
-
+    """Turn ``["cat=10", "dog=5:20"]`` into quotas keyed by the labels as text."""
     if specs is None:
         return None
     if groups is None:
         raise ValueError("--quotas needs --groups, the column of labels")
     if len(specs) == 1 and "=" not in specs[0]:
         return specs[0]
-    labels = {str(label): label for label in set(np.asarray(groups).tolist())}
     quotas: dict[Any, int | tuple[int, int]] = {}
     for spec in specs:
         match = re.fullmatch(r"(.*)=(\d+)(?::(\d+))?", spec, re.DOTALL)
         if match is None:
             raise ValueError(f"--quotas takes LABEL=COUNT or LABEL=MIN:MAX, not {spec!r}")
-        text, least, most = match.groups()
-        label = labels.get(text, text)
+        label, least, most = match.groups()
         if label in quotas:
-            raise ValueError(f"--quotas names {text!r} twice")
+            raise ValueError(f"--quotas names {label!r} twice")
         quotas[label] = int(least) if most is None else (int(least), int(most))
     return quotas

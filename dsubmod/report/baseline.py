@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from dsubmod.report.columns import Lazy
+from dsubmod.sources.columns import Column, Listed
+from dsubmod.sources.items import any_of, open_mask
 
 # Kept apart from the streams that the same seed gives the selection itself.
 _STREAM = 0xBA5E
@@ -25,21 +27,22 @@ class Baseline:
         seed: int = 0,
         costs: Any = None,
         initial: np.ndarray | None = None,
-        exclude: np.ndarray | None = None,
+        exclude: Any = None,
     ) -> None:
         nothing = np.empty(0, np.int64)
         self.picks = picks
         self.initial = nothing if initial is None else initial
-        is_array = costs is not None and not isinstance(costs, Lazy)
+        is_array = costs is not None and not isinstance(costs, Lazy | Column)
         self.costs = np.asarray(costs, np.float64) if is_array else costs
-        barred = np.union1d(self.initial, nothing if exclude is None else exclude)
-        n_allowed, n_drawn = n_items - len(barred), len(picks)
-        allowed_before = barred - np.arange(len(barred))
+        held = Listed(np.sort(self.initial), n_items)
+        barred = any_of([held, open_mask(exclude, None, n_items, "exclude")])
+        n_allowed = n_items - sum(int(np.count_nonzero(block)) for _, block in barred.blocks())
+        n_drawn = len(picks)
         self._pick_totals = self._running_costs(picks)
         while True:
             rng = np.random.default_rng([seed, _STREAM])
             places = rng.choice(n_allowed, min(n_drawn, n_allowed), replace=False)
-            self._order = places + np.searchsorted(allowed_before, places, "right")
+            self._order = _allowed_at(barred, places)
             self._random_totals = self._running_costs(self._order)
             if n_drawn >= n_allowed or self._random_totals[-1] >= self._pick_totals[-1]:
                 break
@@ -71,6 +74,18 @@ class Baseline:
             # A random subset may have no value, as on a singular kernel. Any other fault recurs.
             values = estimate_values(function, subsets[::2], **where)
             return np.column_stack([values, np.full(len(sizes), np.nan)])
+
+
+def _allowed_at(barred: Column, places: np.ndarray) -> np.ndarray:
+    """The items at these places among those that are not barred."""
+    order, items, n_before = np.argsort(places), np.empty_like(places), 0
+    ascending = places[order]
+    for start, block in barred.blocks():
+        allowed = start + np.flatnonzero(~block)
+        own = slice(*np.searchsorted(ascending, [n_before, n_before + len(allowed)]))
+        items[order[own]] = allowed[ascending[own] - n_before]
+        n_before += len(allowed)
+    return items
 
 
 def format_values(value: float, random_value: float) -> tuple[str, str]:

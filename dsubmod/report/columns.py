@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsubmod.by_name import read_values
-from dsubmod.optimize.values import numbers, per_item
+from dsubmod.optimize.values import number_column, open_column, per_item
 from dsubmod.runtime import locations
+from dsubmod.sources.columns import Column
 from dsubmod.sources.ids import series_index, warn_if_reordered
 from dsubmod.stores import GroundSet
 from dsubmod.stores.ground import as_column, is_instance, list_names
@@ -47,9 +48,9 @@ def open_labels(spec: Any, ground: GroundSet | None, n_items: int) -> np.ndarray
     return as_column(per_item("labels", spec, ground, n_items))
 
 
-def open_costs(spec: Any, ground: GroundSet | None, n_items: int) -> np.ndarray | Lazy | None:
+def open_costs(spec: Any, ground: GroundSet | None, n_items: int) -> Column | Lazy | None:
     if not isinstance(spec, str | os.PathLike):
-        return None if spec is None else numbers("costs", spec, ground, n_items, "positive")
+        return None if spec is None else number_column("costs", spec, ground, n_items, "positive")
     column = _open_named("costs", os.fspath(spec), ground, n_items)
 
     def take(items: np.ndarray) -> np.ndarray:
@@ -130,7 +131,7 @@ def _shown_values(values: Any, ground: GroundSet | None, n_items: int) -> ShownC
 
 def _open_named(argument: str, name: str, ground: GroundSet | None, n_items: int) -> Lazy:
     if locations.extension(name) == ".npy":
-        values = per_item(argument, _open_npy(argument, name), ground, n_items)
+        values = open_column(argument, read_values(name, None, argument), ground, n_items)
         return Lazy(lambda items: as_column(values[items]), n_items)
     if ground is None or name not in ground.column_names:
         per_item(argument, name, ground, n_items)  # which says what is wrong

@@ -21,6 +21,7 @@ from dsubmod.report.previews import Preview, read_previews
 from dsubmod.runtime import locations
 from dsubmod.scale.certify import Certificate
 from dsubmod.sources import resolve_items
+from dsubmod.sources.items import open_mask
 from dsubmod.stores import GroundSet
 from dsubmod.stores.ground import as_text
 
@@ -75,7 +76,7 @@ class Evidence:
             seed=self._seed,
             costs=columns.open_costs(costs, ground, n_items),
             initial=resolve_items(initial, ground, n_items, "initial"),
-            exclude=resolve_items(exclude, ground, n_items, "exclude"),
+            exclude=open_mask(exclude, ground, n_items, "exclude"),
         )
 
     def plot_value(self, ax: Axes | None = None) -> Figure:

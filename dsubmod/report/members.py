@@ -77,8 +77,8 @@ def find_members(
         owners[places] = nearest[kept]
 
     worth = np.where(np.isin(items, first), 1, (model.n_items - len(first)) / max(len(others), 1))
-    if (item_weights := model.item_weights()) is not None:
-        worth = worth * item_weights[items]
+    if (item_weights := model.item_weights(Scope(items))) is not None:
+        worth = worth * item_weights
     in_random_order = owners[np.searchsorted(items, others)]
     return Members(
         np.array([worth[owners == pick].sum() for pick in first]),

@@ -1,6 +1,6 @@
 """The steps of a selection that is made once for the data and settings at hand."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -16,8 +16,10 @@ from dsubmod.scale import plan, select
 from dsubmod.scale.certify import check_certifiable
 from dsubmod.scale.checkpoint import fingerprint
 from dsubmod.sources import resolve_items, union
+from dsubmod.sources.columns import Listed
 from dsubmod.sources.embedding.queries import embed_query
 from dsubmod.sources.ids import Ids, RowNumbers, known_rows
+from dsubmod.sources.items import any_of, open_mask
 from dsubmod.workflow.config import Earlier, File, SelectionSpec
 from dsubmod.workflow.folder import Record
 from dsubmod.workflow.publishing import publishing_steps
@@ -111,7 +113,7 @@ def function_of(run: Run, spec: SelectionSpec) -> Any:
 
 
 def select_options(run: Run, spec: SelectionSpec, held: np.ndarray | None = None) -> dict[str, Any]:
-    """Return the arguments of `select`, with names and files turned into arrays."""
+    """Return the arguments of `select`, with names and files resolved."""
     assert run.ground is not None
     options = {key: _unmarked(value) for key, value in spec.options.items()}
     for key in options.keys() & {"costs", "groups", "partition"}:
@@ -124,11 +126,11 @@ def select_options(run: Run, spec: SelectionSpec, held: np.ndarray | None = None
         elif key in spec.named_by:
             items = Ids(items) if spec.named_by[key] == "ids" else RowNumbers(items)
         spelling = (f"{key} = {{ ids = ... }}", f"{key} = {{ rows = ... }}")
-        options[key] = resolve_items(items, run.ground, run.ground.n_items, key, spelling)
-    if isinstance(options.get("quotas"), Mapping):
-        options["quotas"] = _quotas_by_label(options["quotas"], options["groups"])
+        resolve = open_mask if key == "exclude" else resolve_items
+        options[key] = resolve(items, run.ground, run.ground.n_items, key, spelling)
     if run.dropped is not None and len(run.dropped):
-        options["exclude"] = known_rows(union(options.get("exclude", run.dropped), run.dropped))
+        dropped = Listed(union(run.dropped), run.ground.n_items)
+        options["exclude"] = any_of([dropped, options.get("exclude", dropped)])
     if held is not None and len(held):
         options["initial"] = known_rows(union(options.get("initial", held), held))
     return options
@@ -165,12 +167,3 @@ def summarize(record: Record) -> Details:
 
 def _unmarked(value: Any) -> Any:
     return absolute(str(value)) if isinstance(value, File) else value
-
-
-def _quotas_by_label(quotas: Mapping[str, Any], groups: np.ndarray) -> dict[Any, Any]:
-    """TOML's keys are text, while labels may be numbers."""
-    labels = {str(label): label for label in set(groups.tolist())}
-    return {
-        labels.get(text, text): tuple(quota) if isinstance(quota, list) else quota
-        for text, quota in quotas.items()
-    }
