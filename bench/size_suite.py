@@ -21,9 +21,10 @@ from bench.results import Result
 from bench.rows import Row, Sets
 
 _NOISE = 0.2  # of a row's length
+_N_NOISES = 1 << 16  # to draw from: fresh noise for every row would take minutes
 _N_LABELS = 10
 _FLAGGED_SHARE = 0.3
-_BLOCK_ROWS = 1 << 15
+_BLOCK_ROWS = 1 << 13
 _ITEMS_PER_PICK = _ITEMS_PER_CLUSTER = 1_000
 _COPIES_ON_DISK = 3.5  # the store, and in scratch two with the items' numbers and options
 
@@ -67,12 +68,13 @@ class _Grown:
         width, labels = base.shape[1], []
         # A label is the nearest of some directions: neighbourhoods of unequal size, like classes.
         directions = np.random.default_rng(0).standard_normal((width, _N_LABELS), np.float32)
+        noise = np.random.default_rng(1).standard_normal((_N_NOISES, width), np.float32)
+        noise *= np.float32(_NOISE / width**0.5)
         with GroundSetWriter(str(path)) as writer:
             for rng, items in self._blocks(0):
-                drawn = rng.integers(len(base), size=_BLOCK_ROWS)[: len(items)]
-                rows = rng.standard_normal((len(items), width), np.float32)
-                rows *= np.float32(_NOISE / width**0.5)
-                rows += base.take(drawn, axis=0)
+                drawn = rng.integers(len(base) * _N_NOISES, size=len(items))
+                rows = base.take(drawn // _N_NOISES, axis=0)
+                rows += noise.take(drawn % _N_NOISES, axis=0)
                 writer.add_vectors(_unit(rows))
                 labels.append((rows @ directions).argmax(axis=1).astype(np.int8))
             flags = (rng.random(len(items)) < _FLAGGED_SHARE for rng, items in self._blocks(1))
