@@ -1,4 +1,4 @@
-"""Count a job's traffic at the S3 server of the separate hosts: `python tests/s3_traffic.py`.
+"""Count a job's traffic at the S3 server of the separate hosts: `python tests/s3_traffic.py DATA`.
 
 It needs root. The figures in docs/clusters.md come from here.
 """
@@ -27,7 +27,6 @@ with distributed.Client("{SCHEDULER}") as client:
 CALLS = [
     "ds.select(data, '1%', scratch=bucket)",
     "ds.select(data, '1%', checkpoint=bucket)",
-    "ds.knn_kernel(data, 32, scratch=bucket, out=f'{bucket}/kernel.zarr')",
 ]
 
 
@@ -45,7 +44,10 @@ def main():
             requests = hosts.s3(do="count")
             sent, received = (sum(r[key] for r in requests) / 1e6 for key in ("sent", "received"))
             operations = dict(Counter(request["operation"] for request in requests))
-            print(f"{call}\n  {operations}, {sent:,.0f} MB read, {received:,.0f} MB written")
+            print(
+                f"{call}\n  {operations}, {sent:,.0f} MB read, {received:,.0f} MB written",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":
