@@ -72,8 +72,9 @@ class Funnel(ABC):
             searches = self.search_levels(n_picks)
             merges += [("search", of.describe(job.n_items).removeprefix("to ")) for of in searches]
             levels += searches
-            # It copies the rows of the items that it links, to bring each pick's together.
-            nominee_bytes += sum(min(of.n_items, job.n_items) for of in searches) * job.row_bytes
+            # It copies the rows of the items that it links twice, to bring each pick's together.
+            n_copied = 2 * max((min(of.n_items, job.n_items) for of in searches), default=0)
+            nominee_bytes += n_copied * job.row_bytes
         return Forecast(
             partition=self._partition if isinstance(self._partition, str) else "by label",
             n_clusters=math.ceil(job.n_items / rows),
