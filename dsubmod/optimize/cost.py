@@ -5,6 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 
+class SampleSize(int):
+    """A number of represented items that is a sample of every side, a separate one too."""
+
+
 @dataclass(frozen=True)
 class Cost:
     """A rough forecast of exact greedy, from sizes alone so that every machine plans alike."""

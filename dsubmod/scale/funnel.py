@@ -10,11 +10,13 @@ from functools import partial
 
 import numpy as np
 
+from dsubmod.optimize.cost import SampleSize
 from dsubmod.optimize.problem import Problem
 from dsubmod.optimize.solve import Outcome, with_shares
 from dsubmod.runtime import Runner, Scratch
 from dsubmod.scale import doubts
-from dsubmod.scale.forecast import Forecast
+from dsubmod.scale.context import SAMPLE_ROWS
+from dsubmod.scale.forecast import Forecast, represented_bytes
 from dsubmod.scale.job import Job
 from dsubmod.scale.merge import Merger
 from dsubmod.scale.options import options_input
@@ -25,7 +27,7 @@ from dsubmod.scale.workspace import Workspace, lay_out
 
 _LARGEST_CLUSTER = 2  # times the typical one
 _FORECAST_SAMPLE_ROWS = 2048  # of represented items, in the forecast for one cluster
-_NOMINEE_COPIES = 3  # of a nominee's row to allow for in scratch: later rounds and indexes copy it
+_NOMINEE_COPIES = 1.5  # of a first nominee's row to allow for in scratch: later rounds add some
 _BAD_GUESS = 2  # times the expected picks; so many leave too few candidates to spend a budget well
 
 
@@ -63,11 +65,14 @@ class Funnel(ABC):
         rows = sizes.cluster_rows(n_picks)
         largest = min(job.n_items, _LARGEST_CLUSTER * rows)
         n_own = min(n_picks, largest // CANDIDATES_PER_PICK)
-        cost = job.model.cost(largest, min(largest, _FORECAST_SAMPLE_ROWS), n_own)
+        beside = represented_bytes(job)
+        n_sampled = SAMPLE_ROWS if beside else min(largest, _FORECAST_SAMPLE_ROWS)
+        cost = job.model.cost(largest, SampleSize(n_sampled), n_own)
         n_nominees = sizes.expected_nominees(n_picks)
         levels = sizes.levels(n_picks, n_nominees)
         merges = [("merge", level.describe(job.n_items)) for level in levels]
-        nominee_bytes = _NOMINEE_COPIES * n_nominees * job.row_bytes
+        n_first = sizes.nominees_among(n_picks, job.n_items) + job.n_held
+        nominee_bytes = int(_NOMINEE_COPIES * n_first * job.row_bytes)
         if job.problem.effort == "high" and n_picks:
             searches = self.search_levels(n_picks)
             merges += [("search", of.describe(job.n_items).removeprefix("to ")) for of in searches]
@@ -78,11 +83,12 @@ class Funnel(ABC):
         return Forecast(
             partition=self._partition if isinstance(self._partition, str) else "by label",
             n_clusters=math.ceil(job.n_items / rows),
-            cluster_bytes=int(cost.n_bytes),
+            cluster_bytes=int(cost.n_bytes) + beside,
             steps=[("nominate", f"about {n_nominees:,} candidates"), *merges],
             n_tasks=sum(map(sizes.level_tasks, levels)),
             merge_bytes=max(level.n_bytes for level in levels),
             scratch_bytes=nominee_bytes + sum(map(sizes.level_scratch, levels)),
+            levels=levels,
         )
 
     def run(self, runner: Runner, scratch: Scratch) -> tuple[Outcome, bool]:

@@ -11,6 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+from dsubmod.optimize.cost import SampleSize
 from dsubmod.scale.context import SAMPLE_ROWS
 from dsubmod.scale.effort import EFFORT
 from dsubmod.scale.job import Job
@@ -110,7 +111,8 @@ class Sizes(ABC):
             n_own = math.ceil(n_candidates / n_rounds)
             if n_rounds > 1:  # the picks of earlier rounds are in scope too
                 n_own += n_picks
-            cost = job.model.cost(n_own + self.held_rows(), n_items, n_picks + job.n_held)
+            n_chosen = n_picks + job.n_held
+            cost = job.model.cost(n_own + self.held_rows(), SampleSize(n_items), n_chosen)
             return int(cost.n_bytes) + (n_own + job.n_held) * job.row_bytes
 
         while n_items > fewest_items and n_bytes(1) > job.merge_bytes:

@@ -29,6 +29,10 @@ from dsubmod.scale.separable.subset import Subset
 from dsubmod.scale.workspace import lay_out
 from dsubmod.stores import GroundSet
 
+# Scratch for the clusters that are too large, whose own jobs cannot be planned before they start.
+_LARGE_COPIES = 3  # of their rows: regrouped, sampled, nominated and indexed
+_LINKED_PER_PICK, _FEWEST_LINKED, _LINKED_ITEM_BYTES = 400, 80_000, 1200
+
 
 class Separable:
     """`funnel_for` chooses the strategy for a cluster that is too large."""
@@ -46,11 +50,16 @@ class Separable:
             steps.append(("", f"{len(sizes) - len(exact):,} too large for that are approximated"))
         if job.problem.effort == "high":
             steps.append(("search", "within each cluster"))
+        n_large = sum(sizes) - sum(exact)
+        n_linked = _LINKED_PER_PICK * n_picks + _FEWEST_LINKED * (len(sizes) - len(exact))
+        link_bytes = min(n_large, n_linked) * _LINKED_ITEM_BYTES
         return Forecast(
             partition="by label",
             n_clusters=len(sizes),
             cluster_bytes=int(cluster_bytes(job, max(exact, default=0), n_picks)),
             steps=steps,
+            merge_bytes=int(job.merge_bytes) if n_large else 0,
+            scratch_bytes=n_large * _LARGE_COPIES * job.row_bytes + link_bytes,
         )
 
     def run(self, runner: Runner, scratch: Scratch) -> tuple[Outcome, bool]:
