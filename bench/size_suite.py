@@ -26,7 +26,7 @@ _N_LABELS = 10
 _FLAGGED_SHARE = 0.3
 _BLOCK_ROWS = 1 << 13
 _ITEMS_PER_PICK = _ITEMS_PER_CLUSTER = 1_000
-_COPIES_ON_DISK = 3.5  # the store, and in scratch two with the items' numbers and options
+_COPIES_ON_DISK = 4.2  # the store, and the scratch that a plan asks for
 
 
 @dataclass(frozen=True)
