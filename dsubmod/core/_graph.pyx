@@ -7,9 +7,9 @@ mapping that holds what `encode` returns, its "cell_starts" and, once linked, it
 cimport cython
 from libc.math cimport INFINITY, sqrtf
 from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t
-from libc.string cimport memmove, memset
+from libc.string cimport memset
 
-from dsubmod.core._simd cimport CODE_BLOCK, EUCLIDEAN, Pulse, loops, prefetch
+from dsubmod.core._simd cimport CODE_BLOCK, EUCLIDEAN, PANEL, Pulse, loops, prefetch
 
 import numpy as np
 
@@ -18,22 +18,6 @@ include "codes.pxi"
 
 cdef enum:
     BATCH = 128  # the most rows in one product, and so in one list of neighbours
-
-ctypedef struct Entry:
-    float score
-    int32_t row  # inverted once there is no need to visit its neighbours
-
-
-cdef inline Py_ssize_t place_of(float score, const Entry *beam, Py_ssize_t n) noexcept nogil:
-    """How many of the n descending entries are at least `score`. No branch depends on them."""
-    cdef Py_ssize_t low = 0, half
-    if not n:
-        return 0
-    while n > 1:
-        half = n // 2
-        low += half * (beam[low + half - 1].score >= score)
-        n -= half
-    return low + (beam[low].score >= score)
 
 
 cdef class Walk:
@@ -53,8 +37,11 @@ cdef class Walk:
     cdef uint8_t epoch
     cdef int8_t[::1] query
     cdef float query_scale, query_offset
-    cdef Entry *beam  # the best rows so far, in descending order
-    cdef Py_ssize_t width, count, first_open
+    # The best rows so far in descending order, then -inf. A row is inverted once there is no need
+    # to visit its neighbours, and so is the 0 that fills the rest.
+    cdef float *best_scores
+    cdef int32_t *best_rows
+    cdef Py_ssize_t width, room, first_open  # room is the width in whole panels
     cdef readonly int64_t n_products
 
     def __init__(self, segment, centre, first_row, first_cell, callback=None):
@@ -69,20 +56,17 @@ cdef class Walk:
 
     cdef void start(self, const float *row) noexcept nogil:
         cdef float *values = self.rotation.apply(row)
-        cdef int8_t *query = &self.query[0]
-        cdef Py_ssize_t width = self.rotation.width, f
-        cdef int32_t total = 0
+        cdef Py_ssize_t width = self.rotation.width, place
+        cdef int32_t total
         cdef float square, factor
         loops.compare(values, values, 1, width, False, &square)
         # At 28 to a standard deviation, next to no value is clipped.
         factor = 28 * sqrtf(width) / sqrtf(square) if square > 1e-30 else 0
-        for f in range(width):
-            query[f] = <int32_t>(min(max(values[f] * factor, <float>-127), <float>127)
-                                 + <float>128.5) - 128
-        for f in range(width):
-            total += query[f]
+        total = loops.to_bytes(values, width, factor, 0, &self.query[0])
         self.query_scale, self.query_offset = 1 / factor if factor else 0, 7.5 * total
-        self.count = self.first_open = 0
+        for place in range(self.room):
+            self.best_scores[place], self.best_rows[place] = -INFINITY, ~0
+        self.first_open = 0
         self.epoch += 1
         if not self.epoch:
             memset(&self.seen[0], 0, self.seen.shape[0])
@@ -97,29 +81,26 @@ cdef class Walk:
 
     cdef void offer(self, const int32_t *rows, Py_ssize_t n) noexcept nogil:
         cdef int32_t products[BATCH + 3]
-        cdef Entry passed[BATCH + 1]
-        cdef Entry *beam = self.beam
+        cdef int32_t passed[BATCH + 1]
+        cdef float scores[BATCH + 1]
         cdef const float *factors = &self.factors[0, 0]
-        cdef Py_ssize_t count = self.count, width = self.width, n_passed = 0, i, place
-        cdef float score, least = beam[count - 1].score if count == width else -INFINITY
+        cdef Py_ssize_t n_passed = 0, i, place
+        cdef float score, least = self.best_scores[self.width - 1]
         cdef float scale = self.query_scale, offset = self.query_offset
+        cdef int32_t first_row = self.first_row
         loops.code_products(&self.query[0], &self.codes[0, 0], self.codes.shape[1], rows, n,
                             products)
         self.n_products += n
         for i in range(n):
             score = (products[i] - offset) * scale * factors[2 * rows[i]] + factors[2 * rows[i] + 1]
-            passed[n_passed].score, passed[n_passed].row = score, self.first_row + rows[i]
+            scores[n_passed], passed[n_passed] = score, first_row + rows[i]
             n_passed += score > least
-        for i in range(n_passed):
-            score = passed[i].score
-            if count == width and score <= beam[count - 1].score:
-                continue
-            count += count < width
-            place = place_of(score, beam, count - 1)
-            memmove(beam + place + 1, beam + place, (count - 1 - place) * sizeof(Entry))
-            beam[place] = passed[i]
-            self.first_open = min(self.first_open, place)
-        self.count = count
+        place = loops.insert(scores, passed, n_passed, self.room, self.best_scores, self.best_rows)
+        self.first_open = min(self.first_open, place)
+
+    @cython.final
+    cdef inline int32_t row_at(self, Py_ssize_t place) noexcept nogil:
+        return max(self.best_rows[place], ~self.best_rows[place])
 
     cdef void scan(self, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
         cdef int32_t rows[32]  # so few at a time, that the beam's threshold soon rises
@@ -137,25 +118,26 @@ cdef class Walk:
 
     cdef Py_ssize_t open_next(self, Py_ssize_t depth, int32_t *rows) noexcept nogil:
         """List the unseen neighbours of the best open row among the first `depth`; -1 if none."""
-        cdef Py_ssize_t at = self.first_open, stop = min(self.count, depth), n = 0, i, line
+        cdef Py_ssize_t at = self.first_open, n = 0, i, line
+        cdef int32_t *best = self.best_rows
         cdef Py_ssize_t degree = self.graph.shape[1]
         cdef uint8_t *seen = &self.seen[0]
         cdef uint8_t epoch = self.epoch
         cdef const int32_t *neighbors
         cdef int32_t row, opened
-        while at < stop and self.beam[at].row < 0:
+        while at < depth and best[at] < 0:
             at += 1
         self.first_open = at
-        if at >= stop:
+        if at >= depth:
             return -1
-        opened = self.beam[at].row - self.first_row
+        opened = best[at] - self.first_row
         neighbors = &self.graph[opened, 0]
-        self.beam[at].row = ~self.beam[at].row
-        while at < stop and self.beam[at].row < 0:
+        best[at] = ~best[at]
+        while at < depth and best[at] < 0:
             at += 1
-        if at < stop:
+        if at < depth:
             for line in range(0, degree, 16):
-                prefetch(&self.graph[self.beam[at].row - self.first_row, line])
+                prefetch(&self.graph[best[at] - self.first_row, line])
         for i in range(degree):
             row = neighbors[i]
             if row == opened:  # the filler
@@ -222,8 +204,10 @@ cdef class Walk:
         cdef Py_ssize_t k = found.shape[1], n_rows = self.codes.shape[0], at, i, n, first
         cdef bint resumed = earlier is not None
         self.width = max(k, depth)
-        cdef Entry[::1] beam = np.empty(self.width, [("score", np.float32), ("row", np.int32)])
-        self.beam = &beam[0]
+        self.room = (self.width + PANEL - 1) // PANEL * PANEL
+        cdef float[::1] best_scores = np.full(self.room + 1, np.inf, np.float32)
+        cdef int32_t[::1] best_rows = np.zeros(self.room + 1, np.int32)
+        self.best_scores, self.best_rows = &best_scores[1], &best_rows[1]
         with nogil:
             for at in range(which.shape[0]):
                 i = which[at]
@@ -231,23 +215,22 @@ cdef class Walk:
                 if at + 1 < which.shape[0]:
                     for n in range(0, queries.shape[1], 16):
                         prefetch(&queries[order[which[at + 1]], n])
-                while self.count < k and found[i, self.count] >= 0:
-                    beam[self.count].score = scores[i, self.count]
-                    beam[self.count].row = ~found[i, self.count]
-                    self.count += 1
+                for n in range(k):
+                    if found[i, n] < 0:
+                        break
+                    self.best_scores[n], self.best_rows[n] = scores[i, n], ~found[i, n]
                 if resumed:
                     self.resume(&probes[i, 0], probes.shape[1], &earlier[i, 0], earlier.shape[1])
                 else:
                     self.seed(&probes[i, 0], probes.shape[1], per_cell)
                 self.explore(depth)
-                if self.count < k:  # its part of the graph is cut off from the rest
-                    first = (beam[0].row if beam[0].row >= 0 else ~beam[0].row) if self.count else 0
-                    first = max(0, min(first - self.first_row, n_rows - 2 * k))
+                if self.best_scores[k - 1] == -INFINITY:  # its part of the graph is cut off
+                    first = max(0, min(self.row_at(0) - self.first_row, n_rows - 2 * k))
                     self.scan(first, min(first + 2 * k, n_rows))
                     self.explore(depth)
-                for n in range(min(k, self.count)):
-                    found[i, n] = beam[n].row if beam[n].row >= 0 else ~beam[n].row
-                    scores[i, n] = beam[n].score
+                for n in range(k):
+                    if self.best_scores[n] > -INFINITY:
+                        found[i, n], scores[i, n] = self.row_at(n), self.best_scores[n]
                 self.pulse.beat(0)
 
 
@@ -326,6 +309,7 @@ def both_ways(const int32_t[:, ::1] lists, int32_t[:, ::1] graph):
     """
     cdef Py_ssize_t degree = graph.shape[1], n_own = min(lists.shape[1], degree // 2), i, j, rank
     cdef int32_t[::1] counts = np.zeros(lists.shape[0], np.int32)
+    cdef const int32_t[:, ::1] by_rank = np.ascontiguousarray(np.asarray(lists)[:, :n_own].T)
     cdef int32_t row
     cdef bint known
     with nogil:
@@ -336,7 +320,10 @@ def both_ways(const int32_t[:, ::1] lists, int32_t[:, ::1] graph):
                 counts[i] += known
         for rank in range(n_own):
             for i in range(lists.shape[0]):
-                row = lists[i, rank]
+                row = max(by_rank[rank, min(i + 12, lists.shape[0] - 1)], 0)
+                for j in range(0, degree, 16):
+                    prefetch(&graph[row, j])
+                row = by_rank[rank, i]
                 if row >= 0 and counts[row] < degree:
                     known = False
                     for j in range(n_own):
@@ -353,19 +340,18 @@ def keep_best(const int32_t[:, ::1] labels, const float[:, ::1] scores, Py_ssize
     results = np.full(shape, -1, np.int32), np.full(shape, -np.inf, np.float32)
     cdef int32_t[:, ::1] best_labels = results[0]
     cdef float[:, ::1] best = results[1]
-    cdef Py_ssize_t i, j, place, count
+    cdef Py_ssize_t room = (k + PANEL - 1) // PANEL * PANEL, i, j
+    cdef float[::1] kept = np.full(room + 1, np.inf, np.float32)
+    cdef int32_t[::1] kept_labels = np.zeros(room + 1, np.int32)
     if floors is None:
         floors = np.full(labels.shape[0], -np.inf, np.float32)
     with nogil:
         for i in range(labels.shape[0]):
-            count = 0
-            for j in range(labels.shape[1]):  # they come nearly in order
-                if scores[i, j] > max(floors[i], best[i, k - 1]):
-                    count += count < k
-                    place = count - 1
-                    while place and best[i, place - 1] < scores[i, j]:
-                        best[i, place] = best[i, place - 1]
-                        best_labels[i, place] = best_labels[i, place - 1]
-                        place -= 1
-                    best[i, place], best_labels[i, place] = scores[i, j], labels[i, j]
+            for j in range(1, room + 1):
+                kept[j] = -INFINITY
+            loops.insert(&scores[i, 0], &labels[i, 0], labels.shape[1], room, &kept[1],
+                         &kept_labels[1])
+            for j in range(k):
+                if kept[j + 1] > floors[i]:
+                    best[i, j], best_labels[i, j] = kept[j + 1], kept_labels[j + 1]
     return results

@@ -66,6 +66,7 @@ class TopK:
         floors: ndarray | None = None,
         length: float = 0,
         centre: ndarray | None = None,
+        like: TopK | None = None,
     ) -> None: ...
     def scan(self, panels: ndarray, bias: ndarray, ids: ndarray) -> None: ...
     def scan_cells(

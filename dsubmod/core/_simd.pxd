@@ -43,6 +43,11 @@ cdef extern from "simd.h" nogil:
         double growth(const float *, const double *, Py_ssize_t) nogil
         double dot_mixed(const float *, const double *, Py_ssize_t) nogil
         double dot_double(const double *, const double *, Py_ssize_t) nogil
+        float subtract(const float *, const float *, Py_ssize_t, float *) nogil
+        int32_t to_bytes(const float *, Py_ssize_t, float, int32_t, int8_t *) nogil
+        void hadamard(float *, float *, Py_ssize_t) nogil
+        Py_ssize_t insert(const float *, const int32_t *, Py_ssize_t, Py_ssize_t, float *,
+                          int32_t *) nogil
 
     Py_ssize_t shortlist_capacity(Py_ssize_t k)
     double concave(int kind, double total, double cap)

@@ -7,21 +7,6 @@ def code_bytes(Py_ssize_t n_features):
     return (n_features + 2 * CODE_BLOCK - 1) // (2 * CODE_BLOCK) * CODE_BLOCK
 
 
-cdef void hadamard(float *values, float *spare, Py_ssize_t n) noexcept nogil:
-    """The orthogonal transform of n values, a power of two, in place."""
-    cdef Py_ssize_t half = n // 2, width = 1, i
-    cdef float factor = 1 / sqrtf(n)
-    cdef float *source = values
-    while width < n:
-        for i in range(half):
-            spare[i] = source[2 * i] + source[2 * i + 1]
-            spare[half + i] = source[2 * i] - source[2 * i + 1]
-        source, spare = spare, source
-        width *= 2
-    for i in range(n):
-        values[i] = source[i] * factor
-
-
 cdef class Rotation:
     """Takes `centre` off a row and turns it, by fixed signs and Hadamard transforms."""
 
@@ -44,11 +29,11 @@ cdef class Rotation:
         for f in range(d):
             values[f] = (row[f] - centre[f]) * signs[f]
         memset(values + d, 0, 4 * (self.width - d))
-        hadamard(values, &self.spare[0], self.span)
+        loops.hadamard(values, &self.spare[0], self.span)
         if self.span < self.width:  # a second transform overlaps the first
             for f in range(self.width):
                 values[f] *= signs[f]
-            hadamard(values + self.width - self.span, &self.spare[0], self.span)
+            loops.hadamard(values + self.width - self.span, &self.spare[0], self.span)
         return values
 
 

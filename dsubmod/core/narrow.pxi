@@ -28,16 +28,7 @@ cdef inline float byte_length(Py_ssize_t n_features) noexcept nogil:
 cdef inline float centred(const float *row, const float *centre, Py_ssize_t d, float largest,
                           float *out) noexcept nogil:
     """out = row - centre. Returns the least step at which it fits bytes of up to `largest`."""
-    cdef Py_ssize_t f
-    cdef int32_t highest = 0  # as bits, which rank as the magnitudes do and vectorise
-    cdef int32_t bits
-    cdef float square, magnitude
-    for f in range(d):
-        out[f] = row[f] - centre[f]
-    for f in range(d):
-        memcpy(&bits, out + f, 4)
-        highest = max(highest, bits & 0x7fffffff)
-    memcpy(&magnitude, &highest, 4)
+    cdef float square, magnitude = loops.subtract(row, centre, d, out)
     loops.compare(out, out, 1, d, False, &square)
     return max(<float>sqrt(square) / byte_length(d), magnitude / largest)
 
@@ -63,8 +54,8 @@ cdef class Bytes:
     cdef readonly object words, steps, offsets, terms
 
     def __init__(self, const float[:, ::1] rows, const float[::1] centre, int kind, float step=0):
-        cdef Py_ssize_t n = rows.shape[0], d = rows.shape[1], i, f
-        cdef int32_t bias = BYTE_BIAS if step else 0, total
+        cdef Py_ssize_t n = rows.shape[0], d = rows.shape[1], i
+        cdef int32_t bias = BYTE_BIAS if step else 0
         self.words = np.zeros((n, (d + 3) // 4), np.float32)
         self.steps, self.terms = np.empty((2, n), np.float32)
         self.offsets = np.empty(n, np.int32)
@@ -72,20 +63,14 @@ cdef class Bytes:
         cdef float[::1] steps = self.steps, terms = self.terms, spare = np.empty(d, np.float32)
         cdef int32_t[::1] offsets = self.offsets
         cdef float *values = &spare[0]
-        cdef int8_t *out
-        cdef float factor, constant = 0
+        cdef float constant = 0
         with nogil:
             if not step:
                 loops.compare(&centre[0], &centre[0], 1, d, False, &constant)
                 constant -= kind == COSINE
             for i in range(n):
                 steps[i] = max(centred(&rows[i, 0], &centre[0], d, 127, values), step, <float>1e-18)
-                factor, out, total = 1 / steps[i], &words[i, 0], 0
-                for f in range(d):
-                    out[f] = <int32_t>(values[f] * factor + <float>128.5) - 128 + bias
-                for f in range(d):
-                    total += out[f]
-                offsets[i] = BYTE_BIAS * total
+                offsets[i] = BYTE_BIAS * loops.to_bytes(values, d, 1 / steps[i], bias, &words[i, 0])
                 if kind == EUCLIDEAN:
                     loops.compare(values, values, 1, d, False, &terms[i])
                     terms[i] *= -0.5

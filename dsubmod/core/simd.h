@@ -82,6 +82,16 @@ typedef struct {
     double (*growth)(const float *row, const double *rates, ptrdiff_t n);
     double (*dot_mixed)(const float *a, const double *b, ptrdiff_t n);
     double (*dot_double)(const double *a, const double *b, ptrdiff_t n);
+    /* out = row - centre. Returns the largest magnitude in it. */
+    float (*subtract)(const float *row, const float *centre, ptrdiff_t n, float *out);
+    /* out = values * factor, clipped to 127 either way and rounded, + bias. Returns its sum. */
+    int32_t (*to_bytes)(const float *values, ptrdiff_t n, float factor, int32_t bias, int8_t *out);
+    /* An orthogonal transform in place, of n values: a power of two, and at least PANEL. */
+    void (*hadamard)(float *values, float *spare, ptrdiff_t n);
+    /* Put new entries among n (a multiple of PANEL) descending ones, each after its equals, and
+     * return the first place that changed, or n. scores[-1] is infinite; ids[-1] may be read. */
+    ptrdiff_t (*insert)(const float *new_scores, const int32_t *new_ids, ptrdiff_t n_new,
+                        ptrdiff_t n, float *scores, int32_t *ids);
 } Loops;
 
 /* The variants that this processor can run, fastest first; NULL past the last. */

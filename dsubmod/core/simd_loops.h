@@ -242,6 +242,8 @@ TARGET static void NAME(offer)(const float *values, const int32_t *ids, ptrdiff_
     list->count = (int32_t)count;
 }
 
+#include "simd_search.h"
+
 /* ---- Gains ---- */
 
 /* Returns the sum of term(i) over i < n, in PANEL double lanes that the compiler vectorises. */
@@ -371,6 +373,7 @@ static const Loops NAME(loops) = {
     NAME(panel_distances), NAME(offer), NAME(prune), NAME(compare),
     NAME(expand), NAME(any_above), NAME(finish), NAME(cover_gain), NAME(list_above),
     NAME(rough_cover_gain), NAME(concave_gain), NAME(growth), NAME(dot_mixed), NAME(dot_double),
+    NAME(subtract), NAME(to_bytes), NAME(hadamard), NAME(insert),
 };
 
 #undef RETURN_SUM

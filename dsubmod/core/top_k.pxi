@@ -90,7 +90,7 @@ cdef class TopK:
     for EUCLIDEAN, else 0, and -inf for padding. A score must exceed the query's entry in `floors`.
     With `length`, the panels hold columns that were made `narrow` by that length. With `centre`
     too, they hold `Bytes` whose step is `length`, and the bias is their terms. Scores in fixed
-    point are never redone.
+    point are never redone. `like` has the same queries in the same format, and lends them.
     """
 
     cdef const float[:, ::1] queries
@@ -105,9 +105,12 @@ cdef class TopK:
     cdef Pulse pulse
 
     def __init__(self, const float[:, ::1] queries, int kind, Py_ssize_t k, callback=None,
-                 floors=None, double length=0, centre=None):
+                 floors=None, double length=0, centre=None, TopK like=None):
         self.kind, self.scales, self.offsets = kind, None, None
-        if centre is not None:
+        if like is not None:
+            queries, self.shifts = like.queries, like.shifts
+            self.scales, self.offsets = like.scales, like.offsets
+        elif centre is not None:
             coded = Bytes(queries, centre, kind)
             queries, self.offsets, self.shifts = coded.words, coded.offsets, -coded.terms
             self.scales = coded.steps * np.float32(length)
@@ -115,7 +118,7 @@ cdef class TopK:
             self.shifts = squared_norms(queries) / np.float32(2)
         else:
             self.shifts = np.full(queries.shape[0], kind == COSINE, np.float32)
-        if length and centre is None:
+        if length and centre is None and like is None:
             lengths = np.sqrt(squared_norms(queries))
             self.scales = lengths * np.float32(length / NARROW_ONE / NARROW_ONE)
             queries = narrow(queries, lengths)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dsubmod.core import products
 from dsubmod.kernels import kmeans
 from dsubmod.kernels.metric import Metric, squared_norms
 from dsubmod.kernels.precision import NARROW_ERROR, Precision
@@ -40,9 +41,12 @@ def form_cells(metric: Metric, rows: np.ndarray, size: int, rng: np.random.Gener
 
 
 def _nearest_centres(metric: Metric, rows: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """In int16, unless its rounding would blur the gaps between the centres."""
-    length = float(np.sqrt(squared_norms(centres).max()))
+    """In the narrowest format whose rounding does not blur the gaps between the centres."""
     gaps = np.median(squared_norms(centres[1:] - centres[:-1]))  # successive cells are near
-    errors = NARROW_ERROR * length * np.sqrt(squared_norms(rows).max())
-    narrow = 1e-20 < errors < 1e-3 * gaps
-    return Index.exhaustive(metric, centres, Precision(length * narrow)).scores(rows, 1)[1][:, 0]
+    middle = centres.mean(axis=0, dtype=np.float64).astype(np.float32)
+    precision = Precision(products.byte_step(centres, middle), middle)
+    if not 1e-20 < precision.errors(centres).max() < 1e-2 * gaps:
+        length = float(np.sqrt(squared_norms(centres).max()))
+        errors = NARROW_ERROR * length * np.sqrt(squared_norms(rows).max())
+        precision = Precision(length * (1e-20 < errors < 1e-3 * gaps))
+    return Index.exhaustive(metric, centres, precision).scores(rows, 1)[1][:, 0]

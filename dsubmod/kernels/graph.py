@@ -30,13 +30,15 @@ Step = Callable[[str, Callable[..., Arrays], Sequence[tuple]], list[Arrays]]  # 
 SEGMENT_BYTES = 384 << 20  # of codes and edges, which a search reads at random
 _DEGREE = 48  # neighbours per row, at most: three cache lines
 _LISTED_CELLS, _LISTED_ROWS = 32, 40  # half the cells would need searches three times as deep
+_LOW_RECALL, _FEW_LISTED_CELLS = 0.85, 12  # but walks for a low recall are short on any graph
 _SLACK = 1.1  # for `core.graph.thin`: halves the lists, and saves a third of a search's products
-_TOP_PROBES = 1.5  # times the root of the number of groups, so that routing grows slowly
+# Times the root of the number of groups, so that routing grows slowly.
+_TOP_PROBES, _FEW_TOP_PROBES = 1.5, 0.75
 _HIGHEST_RECALL = 0.99  # beyond it a walk costs as much as scanning all rows
 _DEPTH_RATIO = 2**0.25  # from one trial to the next
 # Starting cells. Up to 16, a further one finds about as much as the same work on the graph.
 _PROBES_PER_DEPTH, FEWEST_PROBES, _MOST_PROBES = 0.3, 6, 16
-_MENDING_DEPTH = 20
+_MENDING_DEPTH = 20  # it helps only searches that go at least twice as deep
 _MENDING_PRODUCTS = 400  # per row: that walk, and thinning its list
 _MENDING_SAVES = (0.55, 0.3)  # of a search's products, by round
 
@@ -73,15 +75,18 @@ def build_graph(step: Step, index: StoredIndex, aim: Aim) -> int | None:
     step("encode", _encode_shard, [(index, number) for number in range(index.n_shards)])
     step("join", _join_codes, whole)
     count = max(_LISTED_ROWS, shortlist_size(aim.k) * bool(index.own_queries))
-    step("list-0", _list_neighbors, [(*shard, count) for shard in shards])
+    n_cells = _FEW_LISTED_CELLS if aim.recall < _LOW_RECALL else _LISTED_CELLS
+    step("list-0", _list_neighbors, [(*shard, count, n_cells) for shard in shards])
     index.discard("coded", "bytes")
     for turn, saving in enumerate((*_MENDING_SAVES, 0)):
         step(f"edges-{turn}", _join_lists, [(*segment, turn) for segment in whole])
-        n_products = step(f"depth-{turn}", _tune_depth, [(index, turn, aim)])[0]["n_products"][0]
+        tuned = step(f"depth-{turn}", _tune_depth, [(index, turn, aim)])[0]
+        n_products, depth = tuned["walk"].tolist()
         index.discard(f"lists-{turn}")
         if not n_products:
             return None
-        if saving * n_products * aim.n_queries <= _MENDING_PRODUCTS * layout["first_rows"][-1]:
+        saved = saving * n_products * aim.n_queries if depth > 2 * _MENDING_DEPTH else 0
+        if saved <= _MENDING_PRODUCTS * layout["first_rows"][-1]:
             break
         step(f"list-{turn + 1}", _mend_lists, [(*shard, turn) for shard in shards])
         index.discard(f"best-{turn}", f"edges-{turn}")
@@ -93,9 +98,10 @@ def can_serve(n_cells: int, recall: float) -> bool:
     return n_cells >= 4 * FEWEST_PROBES and recall <= _HIGHEST_RECALL
 
 
-def top_probes(groups: Cells | None) -> int:
+def top_probes(groups: Cells | None, recall: float) -> int:
     """The groups of cells in which a query looks for its starting cells; 0 for all."""
-    return 0 if groups is None else round(_TOP_PROBES * len(groups.members) ** 0.5)
+    factor = _FEW_TOP_PROBES if recall < _LOW_RECALL else _TOP_PROBES
+    return 0 if groups is None else round(factor * len(groups.members) ** 0.5)
 
 
 def segments_of(first_rows: np.ndarray, n_features: int) -> np.ndarray:
@@ -130,13 +136,13 @@ def _join_codes(index: StoredIndex, at: int, shards: range) -> Arrays:
     return {}
 
 
-def _list_neighbors(index: StoredIndex, at: int, number: int, count: int) -> Arrays:
+def _list_neighbors(index: StoredIndex, at: int, number: int, count: int, n_cells: int) -> Arrays:
     """Each row's `count` best in its nearest cells."""
     layout, rows = index.read("draft"), index.read("rows", number)["rows"]
     cells = replace(
         index.with_layout(layout),
         load=partial(index.read, "bytes"),
-        n_probes=min(_LISTED_CELLS, int(layout["first_cells"][-1])),
+        n_probes=min(n_cells, int(layout["first_cells"][-1])),
         originals=None,
     )
     start = cells.route(rows)
@@ -178,9 +184,9 @@ def _join_lists(index: StoredIndex, at: int, shards: range, turn: int) -> Arrays
 
 
 def _tune_depth(index: StoredIndex, turn: int, aim: Aim) -> Arrays:
-    """Deepen the trial's search until it reaches the recall, and return its "n_products".
+    """Deepen the trial's search until it reaches the recall, and return the "walk".
 
-    That is 0 if cells cost less.
+    That is its products per query and its depth, both 0 if cells cost less.
     """
     layout, truth = dict(index.read("draft")), index.read("truth")
     queries, least = truth["queries"], truth["least"]
@@ -199,8 +205,8 @@ def _tune_depth(index: StoredIndex, turn: int, aim: Aim) -> Arrays:
             n_products += opened.graph.n_products
         cost = n_products / len(queries) * product_cost(queries.shape[1])
         if cost > aim.cell_cost or depth > layout["first_rows"][-1]:
-            return {"n_products": np.zeros(1)}
+            return {"walk": np.zeros(2)}
         if found.mean() - 2 * found.std() / len(found) ** 0.5 >= aim.recall:
             index.write(f"graph-{turn}", 0, layout)
-            return {"n_products": np.array([n_products / len(queries)])}
+            return {"walk": np.array([n_products / len(queries), depth])}
         depth *= _DEPTH_RATIO

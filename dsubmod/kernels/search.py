@@ -136,6 +136,7 @@ class Index:
     precision: Precision = FLOAT32  # as given to `make_shard`
     originals: Originals | None = None
     graph: Graph | None = None
+    rough_labels: np.ndarray | None = None  # of all rows, if a scan's own scores will do
 
     @classmethod
     def of_shard(
@@ -159,34 +160,40 @@ class Index:
         self, queries: Rows, k: int, floors: np.ndarray | None = None, start: Start | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(order, labels, scores) above `floors`: of all queries, or of those in `start`."""
-        if start is None and self.router is not None:
-            start = self.route(queries)
-        order, probes = (np.arange(queries.shape[0]), None) if start is None else start[:2]
         if self.originals is None:
-            return order, *self._scan(queries, order, probes, k, floors)
-        if self.graph is not None and start is not None:
-            found = self.graph.shortlist(queries, start, shortlist_size(k))
-        elif self.precision.centre is not None:
-            lowered = None if floors is None else floors - 3 * self.precision.errors(queries)
-            found, _ = self._scan(queries, order, probes, shortlist_size(k), lowered)
+            return self._scan(queries, start, k, floors)
+        shortlisted = self.graph is not None or self.precision.centre is not None
+        count = shortlist_size(k) if shortlisted else k
+        if self.graph is not None:
+            start = start or self.route(queries)
+            order, found = start.order, self.graph.shortlist(queries, start, count)
+        elif shortlisted and floors is not None:
+            lowered = floors - 3 * self.precision.errors(queries)
+            order, found, _ = self._scan(queries, start, count, lowered)
         else:
-            found, _ = self._scan(queries, order, probes, k, floors)
-            return order, *self.originals.rescore(self.metric, queries, order, found)
+            order, found, scores = self._scan(queries, start, count, floors)
+            if self.rough_labels is not None:
+                return order, np.where(found < 0, found, self.rough_labels.take(found)), scores
         labels, scores = self.originals.rescore(self.metric, queries, order, found)
+        if not shortlisted:
+            return order, labels, scores
         floors = None if floors is None else floors[order].astype(np.float32)
         return order, *core.graph.keep_best(labels, scores, k, floors)
 
     def _scan(
         self,
         queries: Rows,
-        order: np.ndarray,
-        probes: np.ndarray | None,
+        start: Start | None,
         k: int,
-        floors: np.ndarray | None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        dense = not self.metric.sparse
-        scanning = queries if dense else np.zeros((len(order), 1), np.float32)
-        top = products.TopK(scanning, self.metric.kind(), k, _beat, floors, *self.precision)
+        floors: np.ndarray | None = None,
+        like: products.TopK | None = None,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        dense, n_queries = not self.metric.sparse, queries.shape[0]
+        scanning = queries if dense else np.zeros((n_queries, 1), np.float32)
+        top = products.TopK(scanning, self.metric.kind(), k, _beat, floors, *self.precision, like)
+        if start is None and self.router is not None:
+            start = self.route(queries, top)
+        order, probes = (np.arange(n_queries), None) if start is None else start[:2]
         if probes is None:
             for shard in map(self.load, range(len(self.first_cells) - 1)):
                 if dense:
@@ -202,12 +209,12 @@ class Index:
                         _aligned(shard["panels"]), shard["bias"], shard["labels"],
                         shard["cell_starts"], some, self.first_cells[number], order, which,
                     )  # fmt: skip
-        return top.result(order)
+        return order, *top.result(order)
 
-    def route(self, queries: Rows) -> Start:
+    def route(self, queries: Rows, like: products.TopK | None = None) -> Start:
         """The cells that each query visits, with the queries sorted by their nearest."""
         assert self.router is not None
-        order, probes, _ = self.router.scores(queries, self.n_probes)
+        order, probes, _ = self.router._scan(queries, None, self.n_probes, like=like)
         by_cell = np.argsort(probes[:, 0], kind="stable")
         return Start(order[by_cell], probes[by_cell])
 

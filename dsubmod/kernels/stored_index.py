@@ -44,6 +44,9 @@ class StoredIndex:
         labels = layout["first_rows"][number] + positions
         return make_shard(self.metric, originals["rows"], labels, cells, Precision.read(layout))
 
+    def labels(self, number: int) -> np.ndarray:
+        return self.scratch.read(f"{self.name}/rows-{number}", {"labels": None})["labels"]
+
     def open(self) -> Index:
         return self.with_layout(self.read(self.layout))
 
@@ -59,6 +62,9 @@ class StoredIndex:
         index = Index(metric, shards, layout["first_cells"], router, n_probes, precision)
         if not metric.sparse:
             index.originals = Originals(partial(self.read, "rows"), layout["first_rows"])
+        if layout.get("rough", False):
+            labels = [self.labels(number) for number in range(self.n_shards)]
+            index.rough_labels = np.concatenate(labels)
         if "walk" in layout:
             turn, _, fresh_depth = layout["walk"].tolist()
             index.graph = self.graph(layout, turn, fresh_depth)
@@ -103,8 +109,7 @@ class StoredIndex:
         """What the build found for those of the distinct `items` that are in `shards`."""
         starts = []
         for number in shards if self.own_queries else ():
-            labels = self.scratch.read(f"{self.name}/rows-{number}", {"labels": None})["labels"]
-            _, order, places = np.intersect1d(items, labels, True, return_indices=True)
+            _, order, places = np.intersect1d(items, self.labels(number), True, return_indices=True)
             if len(places):
                 order, places = order[np.argsort(places)], np.sort(places)
                 cells, best = self.read("probes", number), self.read(f"best-{turn}", number)

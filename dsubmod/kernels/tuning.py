@@ -46,6 +46,7 @@ class Goal(NamedTuple):
     recall: float  # the share of the k nearest to find
     graph_recall: float  # the same, should the search be on a graph
     sample: Fetch  # some queries like the rest
+    rough: bool = False  # scores in int16 will do
 
     @property
     def n_tried(self) -> int:
@@ -108,13 +109,18 @@ def tune(index: StoredIndex, goal: Goal, seed: int) -> Arrays:
     if may_shortlist and lost < misses / 3:
         faster = _widened(metric, centres, groups, in_bytes, trial, misses - lost)
         scan = min(scan, faster, key=cost_of)
-    index.write("cells", 0, layout | _router(metric, centres, groups, scan))
+    # Bytes and codes are too rough: links from them lost up to 1% of the score. So is int16 under
+    # a euclidean metric, whose root magnifies the error between close rows.
+    rough = goal.rough and scan.precision is in_int16 and not metric.euclidean
+    index.write(
+        "cells", 0, layout | _router(metric, centres, groups, scan) | {"rough": np.array([rough])}
+    )
 
     expected = graph.expected_cost(n_features, k, n_visited, n_rows / goal.n_queries)
     promising = expected < cost_of(scan) and graph.can_serve(len(centres), goal.graph_recall)
     if not (may_shortlist and promising):
         return {}
-    start = _Scan(in_bytes, graph.FEWEST_PROBES, graph.top_probes(groups))
+    start = _Scan(in_bytes, graph.FEWEST_PROBES, graph.top_probes(groups, goal.graph_recall))
     layout["segments"] = graph.segments_of(layout["first_rows"], n_features)
     index.write("draft", 0, layout | _router(metric, centres, groups, start))
     # The trial's scores came from products, and a search's are summed in another order.
@@ -177,9 +183,10 @@ def _probes_needed(
     most = min(len(centres), 4096)
     _, order, scores = router.scores(queries, most)
     for query in range(len(queries)):
-        rank_of = np.full(len(centres), len(centres) - 1)
-        rank_of[order[query, np.argsort(-scores[query], kind="stable")]] = np.arange(most)
-        ranks[query] = rank_of[cells[query]]
+        lead = np.full(len(centres), np.inf, np.float32)
+        lead[order[query]] = -scores[query]
+        ranks[query] = np.searchsorted(np.sort(lead), lead[cells[query]])
+    ranks[ranks >= most] = len(centres) - 1
     ranks[~needed] = 0
     low, high = min(2, len(centres)), len(centres)
     while low < high:

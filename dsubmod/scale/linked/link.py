@@ -32,12 +32,6 @@ _OPTIMISM = 0.6  # the share of the way from an item's cover to its weakest neig
 _TRIAL_QUERIES, _TRIAL_NEIGHBORS = 160, 600
 _SEARCHES_PER_TRIAL, _MOST_TRIAL_QUERIES = 1000, 400  # a large job gains from a narrower margin
 _MOST_GROUPS_PER_TASK = 16  # a task takes more groups the fewer of their items it links
-# A graph's misses fall on items far from every candidate, to which many are nearly as close. On a
-# million sentences, a recall of 0.77 on a graph scored 0.985, 0.87 scored 0.995 and 0.94 scored 1.
-_GRAPH_ALLOWANCE = 0.04  # off the recall that cells must reach
-# From this recall on there is no allowance. Such a link has every item as a candidate, and with
-# the allowance a tenth of those sentences scored only 0.989.
-_STRICT_RECALL = 0.95
 
 
 class Sampling(NamedTuple):
@@ -107,6 +101,7 @@ class Linker:
         k: int,
         recall: float,
         n_searches: int,
+        graph_recall: float | None = None,
         region: range | None = None,
     ) -> Lookup:
         """Index some of the pool's items, to be found by their rows in the input.
@@ -128,8 +123,8 @@ class Linker:
             _trial_queries, side.store.only(slot), sample, slot, n_queries, context.seed
         )
         k = min(k, len(items))
-        on_graph = recall - _GRAPH_ALLOWANCE if k > 1 and recall < _STRICT_RECALL else recall
-        goal = Goal(n_queries=n_searches, k=k, recall=recall, graph_recall=on_graph, sample=queries)
+        on_graph = recall if graph_recall is None or k == 1 else graph_recall
+        goal = Goal(n_searches, k, recall, on_graph, sample=queries, rough=k > 1)
         n_items = sum(map(group_size, workspace.groups_near(side, region)))
         own = not space.separate and 2 * len(items) > n_items
         index = StoredIndex(workspace.scratch, name, space.metric, len(shards), own)

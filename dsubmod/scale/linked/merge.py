@@ -36,8 +36,10 @@ _LOCAL_ONE_IN = 3  # of a shortlist, one in so many is chosen by its cluster, fo
 # The share of items that must find their nearest held item, or pick. A miss understates the cover
 # so far, or the value that is reported.
 _HELD_RECALL, _MEASURE_RECALL = 0.97, 0.995
+# While few are held beside the picks to come, only an item's close ones matter. Those are found.
+_FEW_HELD_RECALL, _FEW_HELD_ONE_IN = 0.75, 6
 _PICKS_RECALL = 0.95  # in the search, where a miss makes a pick seem easier to replace
-_MEASURED_ITEMS = 30_000  # a fresh sample, which as a rule keeps within the error below
+_MEASURED_ITEMS = 12_000  # a fresh sample, which as a rule keeps within the error below
 _LARGEST_ERROR = 0.001  # the value's standard error, as a share: a fifth of the promised 0.5%
 
 
@@ -164,7 +166,9 @@ class LinkedMerger(Merger):
         n_linked = min(level.n_items, n_items)
         index = partial(linker.index, "link", self.pool)
         nearest = partial(index, k=1, recall=_HELD_RECALL, n_searches=n_linked)
-        cover = nearest(f"{name}/held", held) if len(held) else None
+        few = _FEW_HELD_ONE_IN * len(held) <= level.n_picks
+        recall = _FEW_HELD_RECALL if few else _HELD_RECALL
+        cover = nearest(f"{name}/held", held, recall=recall) if len(held) else None
         anchors = [nearest(f"{name}/anchors-{at}", own) for at, own in enumerate(self.anchors)]
         certain, work = [region.candidates for region in regions], []
         if picks is not None:
@@ -176,6 +180,7 @@ class LinkedMerger(Merger):
                 region.candidates,
                 k=level.n_neighbors,
                 recall=level.recall,
+                graph_recall=self.sizes.graph_recall(level),
                 n_searches=n_linked // len(regions) + 1,
                 region=region.groups,
             )
@@ -191,14 +196,23 @@ class LinkedMerger(Merger):
     def measure(
         self, initial: np.ndarray, picks: np.ndarray, whole: bool = False
     ) -> tuple[float, float]:
+        if not len(union(initial, picks, *self.anchors)):
+            return (self.workspace.context.model.empty_value(),) * 2
+        n_samples = math.inf if whole else _MEASURED_ITEMS
+        while True:
+            before, after, error = self._measure(initial, picks, n_samples)
+            if not error > _LARGEST_ERROR * abs(after):
+                return before, after
+            n_samples *= 2 * (error / (_LARGEST_ERROR * abs(after))) ** 2 if after else math.inf
+
+    def _measure(self, initial: np.ndarray, picks: np.ndarray, n_samples: float) -> list[float]:
+        """The values without and with the picks, and the standard error of the latter."""
         workspace, name, links = self.workspace, self.next_name(), []
         items = union(initial, picks, *self.anchors)
-        if not len(items):
-            return (workspace.context.model.empty_value(),) * 2
         sets = [own for own in (np.sort(picks), initial, *self.anchors) if len(own)]
         for linker in self.linkers:
             prefix, n_items = f"{name}/{linker.number}", linker.side.n_items
-            rate = 1 if whole else min(1, _MEASURED_ITEMS / n_items)
+            rate = 1 if links_all(n_samples, n_items) else n_samples / n_items
             nearest = partial(
                 linker.index, "measure", self.pool, k=1, recall=_MEASURE_RECALL,
                 n_searches=math.ceil(rate * n_items),
@@ -208,10 +222,7 @@ class LinkedMerger(Merger):
             links += linker.link("measure", prefix, [(None, lookups)], None, sampling)
         call = (workspace.shared, self.pool.batch(items), links, initial, picks)
         result = workspace.runner.map("measure", _measure, [call], name=f"{name}/value")[0]
-        before, after, error = result["values"].tolist()
-        if error > _LARGEST_ERROR * abs(after) and not whole:
-            return self.measure(initial, picks, whole=True)
-        return before, after
+        return result["values"].tolist()
 
 
 def _read_links(context: Context, batch: Batch, links: Sequence[StoredLink]) -> dict[int, Link]:
@@ -273,7 +284,6 @@ def _measure(
     initial: np.ndarray,
     picks: np.ndarray,
 ) -> Arrays:
-    """The values without and with the picks, and the standard error of the latter."""
     scope = batch_scope(context, batch, SIDE_SAMPLE_ROWS, _read_links(context, batch, links))
     before, after = values_of(context.model, scope, initial, picks)
     variance = 0.0

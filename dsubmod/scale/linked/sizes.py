@@ -28,6 +28,16 @@ _MOST_EXTRA_CANDIDATES = 7 * CANDIDATES_PER_PICK
 FLOOR_PAIRS = 5e8
 _NEARLY_ALL = 0.6  # a share of the items; leaving out the rest would save less than it costs
 
+# A graph's misses fall on items far from every candidate, to which many are nearly as close, so it
+# may find less than cells must. Not so once every item is a candidate: a tenth of a million
+# sentences then scored only 0.989.
+_GRAPH_ALLOWANCE, _STRICT_RECALL = 0.04, 0.95
+# The trade: where the link takes most items of a large job, half as many candidates again cost
+# less than what they replace. That is a walk twice as long, and clusters twice as large, each
+# worth under 1% of the score on text. Linking half the items would cost 1% to 2.5%.
+_FEWEST_TRADING_ITEMS, _TRADING_ITEMS_PER_PICK = 200_000, range(50, 500)
+_TRADED_CANDIDATES, _TRADED_ALLOWANCE = 1.5, 0.14
+
 # Levels: times more picks than the level before. A link's reach suits only a range of spacings.
 _LEVEL_RATIO = 8
 _LAST_LEVEL_RATIO = 16  # swaps cannot move the picks of coarser levels, so those are few
@@ -77,8 +87,24 @@ class LinkedSizes(Sizes):
         sizes.effort = sizes.effort._replace(items_per_pick=_COARSE_ITEMS_PER_PICK)
         return sizes
 
+    def _trades(self, n_picks: int) -> bool:
+        n_items = self.job.n_items
+        in_range = n_items // max(n_picks, 1) in _TRADING_ITEMS_PER_PICK
+        return in_range and n_items >= _FEWEST_TRADING_ITEMS and self.job.n_held <= n_picks
+
+    def graph_recall(self, level: Level) -> float:
+        """What a level's link must find if it is searched on a graph."""
+        if level.recall >= _STRICT_RECALL:
+            return level.recall
+        ample = level.n_candidates > 1.25 * CANDIDATES_PER_PICK * level.n_picks
+        traded = ample and self._trades(level.n_picks)
+        return level.recall - (_TRADED_ALLOWANCE if traded else _GRAPH_ALLOWANCE)
+
     def cluster_rows(self, n_picks: int) -> int:
-        return _MOST_CLUSTER_ROWS if self._nominees_are_rare(n_picks) else self._affordable_rows()
+        if self._nominees_are_rare(n_picks):
+            return _MOST_CLUSTER_ROWS
+        rows = self._affordable_rows()
+        return max(rows // 2, min(rows, _FEWEST_CLUSTER_ROWS)) if self._trades(n_picks) else rows
 
     def cluster_sample_rows(self, n_picks: int) -> int:
         """The most of a cluster's items to use as its represented items."""
@@ -94,6 +120,10 @@ class LinkedSizes(Sizes):
         return _ITEMS_PER_RARE_NOMINEE * self.n_candidates(n_picks) <= self.job.n_items
 
     def n_candidates(self, n_picks: int, last: bool = True) -> int:
+        traded = _TRADED_CANDIDATES * self.effort.candidates_per_pick * n_picks
+        return max(self._n_usual(n_picks, last), int(traded) * (last and self._trades(n_picks)))
+
+    def _n_usual(self, n_picks: int, last: bool) -> int:
         n_items, usual = self.job.n_items, self.effort.candidates_per_pick * n_picks
         cheap = min(2 * usual, n_items // _ITEMS_PER_CHEAP_CANDIDATE)
         count = max(usual, cheap, FEWEST_CANDIDATES)
@@ -184,7 +214,7 @@ class LinkedSizes(Sizes):
 
     def _level(self, n_picks: int, n_nominees: int, last: bool) -> Level:
         n_chosen = n_picks + self.job.n_held
-        n_usual = min(n_nominees, self.n_candidates(n_picks, last))
+        n_usual = min(n_nominees, self._n_usual(n_picks, last))
         few = n_picks <= _DENSE_PICKS and n_chosen * _COARSE_ITEMS_PER_PICK <= SAMPLE_ROWS
         if few and self._can_sample(_FIRST_LEVEL_ITEMS):
             n_items = min(_FIRST_LEVEL_ITEMS, self._n_represented)
@@ -265,6 +295,6 @@ class LinkedSizes(Sizes):
         return level.n_regions * level.n_bytes // 2 if level.n_neighbors else 0
 
 
-def links_all(n_wanted: int, n_items: int) -> bool:
+def links_all(n_wanted: float, n_items: int) -> bool:
     """Whether to link every item, rather than a sample of `n_wanted`."""
     return WHOLE_UP_TO * n_wanted > n_items
