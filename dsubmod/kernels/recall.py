@@ -90,9 +90,9 @@ def measure_in_parts(
 ) -> float:
     """`groups` hold every item once, and `sample` the probes."""
     count = PROBES if sum(map(group_size, groups)) <= _MOST_FULLY_PROBED else PROBES // 2
-    probes = runner.map("recall", _listed, [(store, sample, count, lists, seed)])[0]
+    (probes,) = runner.map("recall", _listed, [(store, sample, count, lists, seed)], name="probes")
     tasks = [(store, sample, seed, probes["neighbors"], group, distances) for group in groups]
-    parts = runner.map("recall", _compare_group, tasks)
+    parts = runner.map("recall", _compare_group, tasks, name="recall")
     return share_found(probes["items"], probes["neighbors"], parts)
 
 
