@@ -155,3 +155,11 @@ def test_the_limit_on_items_is_stated():
 
     with pytest.raises(ValueError, match="at most 2,147,483,647 items"):
         ds.plan(dask.array.zeros((2**31, 4), dtype="float32", chunks=(2**24, 4)), 1000)
+
+
+def test_a_merge_needs_no_table_of_all_items(small, monkeypatch):
+    expected = ds.select(small, 600, strategy="partitioned")
+    monkeypatch.setattr("dsubmod.scale.linked.link._MOST_TABLED_ITEMS", 0)
+    assert "linked to" in str(ds.plan(small, 600, strategy="partitioned"))
+    picks = ds.select(small, 600, strategy="partitioned")
+    assert picks.indices.tolist() == expected.indices.tolist()

@@ -25,8 +25,10 @@ from dsubmod.scale.workspace import Workspace
 from dsubmod.shuffle.items import SAMPLE_STREAM, batches, contains, uniform
 from dsubmod.shuffle.parts import Group, Part, PartStore, group_size
 from dsubmod.shuffle.survey import read_sample, spread_sample
+from dsubmod.sources.columns import spans
 from dsubmod.stores import GroundSet, Rows
 
+_MOST_TABLED_ITEMS = 1 << 24  # in `_Places`: 64 MB, which no merge's forecast counts
 _OPTIMISM = 0.6  # the share of the way from an item's cover to its weakest neighbour; see `_hopes`
 # To tune an index, at least: with so many true neighbours a recall is known to about a hundredth.
 _TRIAL_QUERIES, _TRIAL_NEIGHBORS = 160, 600
@@ -89,7 +91,8 @@ class Linker:
         _, self.space, self.side = _term(workspace.context, number)
         self._weighted, self._mean_weight = weights is not None, 1.0
         if weights is not None:
-            self._mean_weight = float(weights.read(0, weights.n_items).mean(dtype=float)) or 1.0
+            total = sum(float(weights.read(*span).sum(dtype=float)) for span in spans(len(weights)))
+            self._mean_weight = total / len(weights) or 1.0
 
     def index(
         self,
@@ -245,16 +248,36 @@ def _hopes(terms: Terms, cover: np.ndarray, weakest: np.ndarray) -> np.ndarray:
     return np.where(reachable > cover, raised, terms.floor)
 
 
+class _Places:
+    """Finds some ascending items' positions by a table, which for few among many is of bits."""
+
+    def __init__(self, items: np.ndarray) -> None:
+        self._bits: np.ndarray | None = None
+        if items[-1] < _MOST_TABLED_ITEMS:
+            self._table = np.zeros(items[-1] + 1, np.int32)
+            self._table[items] = np.arange(len(items))
+            return
+        self._bits = np.zeros((items[-1] >> 6) + 1, np.uint64)
+        np.bitwise_or.at(self._bits, items >> 6, np.uint64(1) << (items & 63).astype(np.uint64))
+        counts = np.bitwise_count(self._bits)
+        self._table = counts.cumsum(dtype=np.int32) - counts  # the items before each word
+
+    def of(self, items: np.ndarray) -> np.ndarray:
+        if self._bits is None:
+            return self._table.take(items, mode="clip")
+        words, below = items >> 6, (np.uint64(1) << (items & 63).astype(np.uint64)) - np.uint64(1)
+        return self._table[words] + np.bitwise_count(self._bits[words] & below)
+
+
 def read_link(scratch: Scratch, stored: StoredLink, items: np.ndarray) -> Link:
     """The link, with its candidates numbered by their positions in the ascending `items`."""
-    places = np.zeros(items[-1] + 1, np.int32)
-    places[items] = np.arange(len(items))
+    places = _Places(items)
     per_item: dict[str, list[np.ndarray]] = {"counts": [np.zeros(1, np.int64)], "floor": []}
     sizes = [scratch.read(name, {"counts": None})["counts"].sum() for name in stored.names]
     indices, similarities = np.empty(sum(sizes), np.int32), np.empty(sum(sizes), np.float32)
     for name, size, stop in zip(stored.names, sizes, np.cumsum(sizes), strict=True):
         arrays = scratch.read(name)
-        places.take(arrays.pop("items"), out=indices[stop - size : stop], mode="clip")
+        indices[stop - size : stop] = places.of(arrays.pop("items"))
         similarities[stop - size : stop] = arrays.pop("similarities")
         for key, value in arrays.items():
             per_item.setdefault(key, []).append(value.copy())
