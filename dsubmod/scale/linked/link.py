@@ -6,12 +6,14 @@ kernel never overrates what is held, and an edge that is no better can be left o
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from dsubmod.kernels.footprint import MOST_TASK_EDGES
 from dsubmod.kernels.index import SHARD_ROWS, build_index
 from dsubmod.kernels.search import Neighbors
 from dsubmod.kernels.stored_index import StoredIndex
@@ -24,6 +26,7 @@ from dsubmod.scale.pool import Pool
 from dsubmod.scale.workspace import Workspace
 from dsubmod.shuffle.items import SAMPLE_STREAM, batches, contains, uniform
 from dsubmod.shuffle.parts import Group, Part, PartStore, group_size
+from dsubmod.shuffle.regroup import cut
 from dsubmod.shuffle.survey import read_sample, spread_sample
 from dsubmod.sources.columns import spans
 from dsubmod.stores import GroundSet, Rows
@@ -154,24 +157,29 @@ class Linker:
         # Rows to read, so that a task links about half a group's worth, or a whole unsampled one.
         limit = workspace.group_rows / min(1, 2 * sampling.rate)
         limit = min(limit, _MOST_GROUPS_PER_TASK * workspace.group_rows)
+        share = min(1, sampling.rate / side.sample_rate if surveyed else sampling.rate)  # of those
         tasks: list[_LinkTask] = []
         names = []
         for region, lookups in regions:
             groups = [side.sample] if surveyed else workspace.groups_near(side, region)
             first, numbers = len(tasks), region or range(len(groups))
             for run in batches(list(map(group_size, groups)), limit):
-                task = _LinkTask(
-                    name=f"{name}/{len(tasks)}",
-                    number=self.number,
-                    mean_weight=self._mean_weight,
-                    group=tuple(extent for at in run for extent in groups[at]),
-                    lookups=lookups,
-                    shards=lookups[0].shards_of(
-                        range(0) if surveyed else numbers[run.start : run.stop]
-                    ),
-                    held=held,
+                whole = tuple(extent for at in run for extent in groups[at])
+                shards = lookups[0].shards_of(
+                    range(0) if surveyed else numbers[run.start : run.stop]
                 )
-                tasks.append(task)
+                n_edges = group_size(whole) * share * lookups[0].k
+                for group in cut(whole, max(1, math.ceil(n_edges / MOST_TASK_EDGES))):
+                    task = _LinkTask(
+                        name=f"{name}/{len(tasks)}",
+                        number=self.number,
+                        mean_weight=self._mean_weight,
+                        group=group,
+                        lookups=lookups,
+                        shards=shards,
+                        held=held,
+                    )
+                    tasks.append(task)
             names.append([task.name for task in tasks[first:]])
         shared = workspace.runner.share(sampling) if len(sampling.certain) else sampling
         calls = [(workspace.shared, shared, task) for task in tasks]
