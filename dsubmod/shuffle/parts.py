@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsubmod.runtime import Scratch, heartbeat
+from dsubmod.runtime import Arrays, Scratch, heartbeat
 from dsubmod.shuffle.items import contains
 from dsubmod.stores import GroundSet, Rows
 from dsubmod.stores.ground import stack_rows
 
 Sources = Mapping[int, GroundSet]  # inputs with the same items, by slot
+_FEWEST_LEFT_FEATURES = 64  # narrower rows are quicker to copy once than to gather each time
 
 
 class Part(NamedTuple):
@@ -28,7 +29,7 @@ class Part(NamedTuple):
 
     @staticmethod
     def join(parts: Sequence[Part]) -> Part:
-        rows = {slot: stack_rows([part.rows[slot] for part in parts]) for slot in parts[0].rows}
+        rows = {slot: _stacked([part.rows[slot] for part in parts]) for slot in parts[0].rows}
         return Part(np.concatenate([part.items for part in parts]), rows)
 
     def sorted(self) -> Part:
@@ -42,6 +43,27 @@ def take_rows(rows: Rows, positions: np.ndarray | slice) -> Rows:
     if isinstance(rows, np.ndarray) and isinstance(positions, np.ndarray):
         return rows.take(positions, axis=0)  # twice as fast as indexing
     return rows[positions]
+
+
+class _Scattered:
+    """Rows that are yet to be gathered from a block."""
+
+    def __init__(self, block: np.ndarray, positions: np.ndarray) -> None:
+        self.block, self.positions = block, positions
+
+    def __getitem__(self, which: np.ndarray | slice) -> _Scattered:
+        return _Scattered(self.block, self.positions[which])
+
+
+def _stacked(runs: Sequence[Rows]) -> Rows:
+    if not any(isinstance(run, _Scattered) for run in runs):
+        return stack_rows(list(runs))
+    runs = [r if isinstance(r, _Scattered) else _Scattered(r, np.arange(len(r))) for r in runs]
+    block, sizes = runs[0].block, [len(run.positions) for run in runs]
+    rows = np.empty((sum(sizes), block.shape[1]), block.dtype)
+    for run, out in zip(runs, np.split(rows, np.cumsum(sizes)[:-1]), strict=True):
+        run.block.take(run.positions, axis=0, out=out, mode="clip")  # "raise" would copy twice
+    return rows
 
 
 class Extent(NamedTuple):
@@ -75,20 +97,25 @@ class PartStore:
         return PartStore(self.scratch, {slot: self.widths[slot] for slot in slots})
 
     def write(self, name: str, part: Part) -> Extent:
-        arrays = {"items": part.items}
-        for slot, rows in part.rows.items():
-            if isinstance(rows, np.ndarray):
-                arrays[str(slot)] = rows
-            else:
-                for field in ("data", "indices", "indptr"):
-                    arrays[f"{slot}.{field}"] = getattr(rows, field)
-        self.scratch.write(name, arrays)
+        self.scratch.write(name, _arrays(part))
         return Extent(name, 0, len(part.items))
+
+    def write_in_order(self, name: str, part: Part, order: np.ndarray) -> None:
+        """Write `part.at(order)`. In memory, wide rows stay where they are: often the user's own."""
+        left = {
+            slot: rows
+            for slot, rows in part.rows.items()
+            if self.scratch.url is None and self.widths.get(slot, 0) >= _FEWEST_LEFT_FEATURES
+        }
+        moved = {slot: rows for slot, rows in part.rows.items() if slot not in left}
+        ordered = Part(part.items, moved).at(order)
+        blocks = {f"{slot}.block": rows for slot, rows in left.items()}
+        self.scratch.write(name, _arrays(ordered) | blocks | {str(slot): order for slot in left})
 
     def read(
         self, group: Iterable[Extent], keep: Callable[[Part], np.ndarray] | None = None
     ) -> Part:
-        """The group's rows; with `keep`, only those that it marks in each extent."""
+        """The group's rows; with `keep`, only those that it marks, by items and narrow rows."""
         parts = []
         for extent in group:
             heartbeat()
@@ -112,6 +139,9 @@ class PartStore:
         for slot, width in self.widths.items():
             if width > 0:
                 rows[slot] = arrays[str(slot)]
+                if rows[slot].ndim == 1:  # positions, from `write_in_order`
+                    (block,) = self.scratch.read(name, {f"{slot}.block": None}).values()
+                    rows[slot] = _Scattered(block, rows[slot])
                 continue
             import scipy.sparse
 
@@ -123,3 +153,14 @@ class PartStore:
                 shape=(stop - start, -width),
             )
         return Part(arrays["items"], rows)
+
+
+def _arrays(part: Part) -> Arrays:
+    arrays = {"items": part.items}
+    for slot, rows in part.rows.items():
+        if isinstance(rows, np.ndarray):
+            arrays[str(slot)] = rows
+        else:
+            for field in ("data", "indices", "indptr"):
+                arrays[f"{slot}.{field}"] = getattr(rows, field)
+    return arrays

@@ -149,7 +149,7 @@ def _sort(
     if stride > 1:
         part.rows[_ROUTES] = routes.astype(np.int32)[:, None]
     members = members_by_label(routes // stride % fan, fan)
-    store.write(name, part.at(np.concatenate(members)))
+    store.write_in_order(name, part, np.concatenate(members))
     return {"starts": np.cumsum([0, *map(len, members)])}
 
 
