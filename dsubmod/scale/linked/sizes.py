@@ -32,11 +32,11 @@ _NEARLY_ALL = 0.6  # a share of the items; leaving out the rest would save less 
 # may find less than cells must. Not so once every item is a candidate: a tenth of a million
 # sentences then scored only 0.989.
 _GRAPH_ALLOWANCE, _STRICT_RECALL = 0.04, 0.95
-# The trade: where the link takes most items of a large job, half as many candidates again cost
-# less than what they replace. That is a walk twice as long, and clusters twice as large, each
-# worth under 1% of the score on text. Linking half the items would cost 1% to 2.5%.
-_FEWEST_TRADING_ITEMS, _TRADING_ITEMS_PER_PICK = 200_000, range(50, 500)
-_TRADED_CANDIDATES, _TRADED_ALLOWANCE = 1.5, 0.14
+# The trade: where the link takes most items of a large job, twice the candidates are cheaper than
+# what they replace: a few points of recall, and clusters twice as large. Each is worth under 1% of
+# the score, on text and on images. Linking half the items instead would cost 1% to 2.5%.
+_FEWEST_TRADING_ITEMS, _TRADING_ITEMS_PER_PICK = 200_000, range(64, 500)
+_TRADED_RECALL, _TRADED_ALLOWANCE = 0.03, 0.11
 
 # Levels: times more picks than the level before. A link's reach suits only a range of spacings.
 _LEVEL_RATIO = 8
@@ -92,12 +92,14 @@ class LinkedSizes(Sizes):
         in_range = n_items // max(n_picks, 1) in _TRADING_ITEMS_PER_PICK
         return in_range and n_items >= _FEWEST_TRADING_ITEMS and self.job.n_held <= n_picks
 
+    def _has_traded(self, n_picks: int, n_candidates: int) -> bool:
+        return self._trades(n_picks) and n_candidates > 1.5 * CANDIDATES_PER_PICK * n_picks
+
     def graph_recall(self, level: Level) -> float:
         """What a level's link must find if it is searched on a graph."""
         if level.recall >= _STRICT_RECALL:
             return level.recall
-        ample = level.n_candidates > 1.25 * CANDIDATES_PER_PICK * level.n_picks
-        traded = ample and self._trades(level.n_picks)
+        traded = self._has_traded(level.n_picks, level.n_candidates)
         return level.recall - (_TRADED_ALLOWANCE if traded else _GRAPH_ALLOWANCE)
 
     def cluster_rows(self, n_picks: int) -> int:
@@ -120,8 +122,10 @@ class LinkedSizes(Sizes):
         return _ITEMS_PER_RARE_NOMINEE * self.n_candidates(n_picks) <= self.job.n_items
 
     def n_candidates(self, n_picks: int, last: bool = True) -> int:
-        traded = _TRADED_CANDIDATES * self.effort.candidates_per_pick * n_picks
-        return max(self._n_usual(n_picks, last), int(traded) * (last and self._trades(n_picks)))
+        traded = (
+            2 * self.effort.candidates_per_pick * n_picks if last and self._trades(n_picks) else 0
+        )
+        return max(self._n_usual(n_picks, last), traded)
 
     def _n_usual(self, n_picks: int, last: bool) -> int:
         n_items, usual = self.job.n_items, self.effort.candidates_per_pick * n_picks
@@ -227,6 +231,7 @@ class LinkedSizes(Sizes):
             n_candidates = min(n_nominees, most)
             n_items = max(self.effort.items_per_pick * n_chosen, _FEWEST_ITEMS)
             n_wanted, recall = self._last_lists(n_picks, n_usual, n_candidates, n_items)
+            recall -= _TRADED_RECALL * self._has_traded(n_picks, n_candidates)
         else:
             n_candidates = n_usual
             n_items = max(_COARSE_ITEMS_PER_PICK * n_chosen, _FEWEST_COARSE_ITEMS)
