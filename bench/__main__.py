@@ -18,6 +18,7 @@ from bench.effort_suite import plot_effort
 from bench.measure import Bench, JobError
 from bench.results import Result, describe_machine, plot_growth, write_results
 from bench.rows import Row, Sets
+from bench.size_suite import prepare_size
 from bench.suites import SUITES, all_rows
 from bench.text_suite import prepare_text
 from dsubmod.cli.flags import positive_int
@@ -142,6 +143,7 @@ def _prepare(sets: Sets, rows: dict[str, Row]) -> None:
         sets.wide.zarr()
     if any("huge" in name for name in rows):
         sets.huge.zarr()
+    prepare_size(sets, rows)
 
 
 def _run(rows: dict[str, Row], args: argparse.Namespace, command: str) -> int:

@@ -25,6 +25,7 @@ from bench.rows import (
     select_command,
     with_recall,
 )
+from bench.size_suite import size_rows
 from bench.text_suite import text_rows
 
 SUITES = {
@@ -44,6 +45,7 @@ SUITES = {
     "functions-million": "every function on the large set",
     "ingest": "the large set from Parquet shards",
     "scale": "workers limited to 2 GB, one against two, and the huge set",
+    "size": "a hundred million items on 51 GB of disk, and the client's memory as items grow",
     "wide": "768 dimensions, and the share of the machine's matrix-product rate",
     "growth": "time against n on images and on text, with a plot",
 }
@@ -94,6 +96,7 @@ def all_rows(sets: Sets) -> dict[str, Row]:
     rows["scale/huge"] = partial(_huge, large, sets.huge)
     rows["scale/huge-merge-by-gain"] = partial(_huge_against_merging, sets.huge)
     rows["scale/huge-two-workers"] = partial(_two_workers, sets.huge)
+    rows |= size_rows(sets)
     rows["wide/large"] = partial(_product_rate, large)
     rows["wide/wide"] = partial(_product_rate, sets.wide)
     for kind, data in (("text", sets.text), ("images", large)):
