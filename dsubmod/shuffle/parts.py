@@ -101,7 +101,7 @@ class PartStore:
         return Extent(name, 0, len(part.items))
 
     def write_in_order(self, name: str, part: Part, order: np.ndarray) -> None:
-        """Write `part.at(order)`. In memory, wide rows stay where they are: often the user's own."""
+        """Write `part.at(order)`. In memory, wide rows stay where they are, uncopied."""
         left = {
             slot: rows
             for slot, rows in part.rows.items()

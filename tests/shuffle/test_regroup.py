@@ -66,3 +66,14 @@ def test_levels_give_the_same_groups_in_few_ranges(place, n_groups, monkeypatch)
     ranges_by_file = Counter(extent.name for group in groups for extent in group)
     assert max(ranges_by_file.values()) <= 4
     assert set(store.scratch._groups) == set(ranges_by_file)  # the earlier levels are gone
+
+
+def test_wide_rows_in_memory_are_not_copied(place):
+    runner, wide = place[0], np.random.default_rng(1).random((N, 64), np.float32)
+    sources = {0: SOURCES[0], 1: open_ground_set(wide)}
+    store = PartStore.of(place[1].scratch, sources)
+    group = regroup(runner, store, "rows", sources, ByLabel(0, np.arange(3)), 3)[2]
+    assert any(np.shares_memory(held, wide) for held in store.scratch.read(group[0].name).values())
+    members = np.flatnonzero(LABELS == 2)
+    np.testing.assert_array_equal(store.read(group).rows[1], wide[members])
+    np.testing.assert_array_equal(store.pick(group, members[::7]).rows[1], wide[members[::7]])
