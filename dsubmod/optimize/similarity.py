@@ -17,7 +17,7 @@ from dsubmod.kernels.dense import candidate_columns, dense_kernel, is_symmetric,
 from dsubmod.kernels.distances import warn_if_distances
 from dsubmod.kernels.metric import Metric, check_metric
 from dsubmod.kernels.search import Index
-from dsubmod.optimize.cost import Cost
+from dsubmod.optimize.cost import Cost, SampleSize
 from dsubmod.optimize.node import lazy
 from dsubmod.optimize.scope import BLOCK_ENTRIES, Edges, Scope, Similarity
 from dsubmod.runtime import in_threads
@@ -201,7 +201,10 @@ class Vectors(Similarity):
         return self.ground.nbytes / self.ground.n_items
 
     def kernel_cost(self, n_candidates: int, n_represented: int) -> Cost:
-        entries = n_candidates * (self.n_represented if self.separate else n_represented)
+        if self.separate:
+            most = n_represented if isinstance(n_represented, SampleSize) else self.n_represented
+            n_represented = min(self.n_represented, most)
+        entries = n_candidates * n_represented
         per_entry = 1e-8 + self._row_bytes() / 2 / _FLOPS
         return Cost(4 * entries + 3 * n_candidates * self._row_bytes(), entries * per_entry)
 

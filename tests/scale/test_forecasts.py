@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import dask.array
 import numpy as np
 import pytest
 
@@ -21,6 +22,7 @@ N_ITEMS = 40_000
 JOBS = {
     "select(X, 10)": 1.6,
     "select(X, 1000, groups=np.arange(40_000) % 7, quotas='equal', effort='high')": 2.5,
+    "select(ds.FacilityLocation(np.load(X)[:9000], represented=X), 100)": 2.5,
     "select(ds.GraphCut(X), 300)": 2,
     "select(ds.Clustered(ds.FacilityLocation(X), labels=np.arange(40_000) % 20), 300)": 2.5,
     "select(ds.Clustered(ds.FacilityLocation(X), labels=np.arange(40_000) // 36_000), 300)": 2.5,
@@ -59,6 +61,11 @@ def test_no_task_takes_more_memory_than_was_forecast(peaks, job):
 def test_the_forecast_of_a_dense_merge_is_close(peaks):
     found = peaks["select(X, 10)"]
     assert found["plan"]["memory"] < 1.25 * found["memory"]["merge"]
+
+
+def test_a_large_represented_set_counts_as_the_sample_that_tasks_use():
+    pool, represented = (dask.array.ones((n, 32)) for n in (200_000, 2_000_000))
+    assert ds.plan(ds.FacilityLocation(pool, represented=represented), 100).task_bytes < 1e9
 
 
 @pytest.mark.parametrize("place", ["scratch", "checkpoint"])
