@@ -8,7 +8,7 @@ import numpy as np
 import psutil
 import pytest
 from hosts import ADDRESSES, BUCKET, SCHEDULER, WORKERS, Unavailable, separate_hosts
-from workflow_helpers import blobs
+from workflow_helpers import blobs, wait_for
 
 import dsubmod as ds
 
@@ -130,11 +130,21 @@ def test_a_path_on_the_driver_alone_is_refused(driver, arguments, advice):
 def test_they_give_the_picks_of_a_local_run(hosts, driver, expected):
     before = driver(f"storage.list_files('{BUCKET}')")
     hosts.s3(do="count")
-    assert driver(f"ds.select('{DATA}', {BUDGET}, client=client).indices.tolist()") == expected
+    # One worker could do so short a job alone, so it is kept waiting until the other has joined.
+    hosts.s3(do="hold", pattern="PUT .*/run-0,")
+    driver.start(f"ds.select('{DATA}', {BUDGET}, client=client).indices.tolist()")
+    waiting, requests = hosts.s3(do="await_held", seconds=120), []
+    (other,) = {ADDRESSES[host] for host in WORKERS} - {waiting}
 
-    requests = hosts.s3(do="count")
-    writers = {r["address"] for r in requests if r["operation"] == "PUT"}
-    assert writers >= {ADDRESSES[host] for host in WORKERS}
+    def other_has_written():
+        requests.extend(hosts.s3(do="count"))
+        return any(r["address"] == other and r["operation"] == "PUT" for r in requests)
+
+    wait_for(other_has_written)
+    hosts.s3(do="behave")
+    assert driver.finish() == expected
+
+    requests += hosts.s3(do="count")
     to_driver = sum(r["sent"] for r in requests if r["address"] == ADDRESSES["driver"])
     assert to_driver < blobs(N_ITEMS).nbytes / 4
     assert driver(f"storage.list_files('{BUCKET}')") == before
