@@ -26,8 +26,9 @@ cdef class Walk:
     Its rows are numbered from `first_row` and its cells from `first_cell`.
     """
 
-    cdef const uint8_t[:, ::1] codes
+    cdef const uint8_t[:, ::1] codes, fine_codes
     cdef const float[:, ::1] factors
+    cdef const float[::1] fine_scales
     cdef const int32_t[:, ::1] graph
     cdef const int64_t[::1] cell_starts
     cdef int32_t first_row, first_cell
@@ -47,6 +48,7 @@ cdef class Walk:
     def __init__(self, segment, centre, first_row, first_cell, callback=None):
         self.codes, self.factors = segment["codes"], segment["factors"]
         self.graph, self.cell_starts = segment["graph"], segment["cell_starts"]
+        self.fine_codes, self.fine_scales = segment.get("fine_codes"), segment.get("fine_scales")
         if self.graph.shape[1] > BATCH:
             raise ValueError(f"a row has at most {BATCH} neighbours")
         self.first_row, self.first_cell = first_row, first_cell
@@ -191,15 +193,38 @@ cdef class Walk:
                 memset(&self.seen[0] + row, self.epoch, self.cell_starts[cell + 1] - row)
         self.offer(rows, n)
 
+    cdef void refine(self, const float *query, Py_ssize_t k) noexcept nogil:
+        """Make the first k scores true products, by the fine codes. All must lie here."""
+        cdef int32_t rows[BATCH]
+        cdef int32_t products[BATCH + 3]
+        cdef Py_ssize_t first = 0, n, i, line, n_bytes = self.fine_codes.shape[1]
+        cdef const float *centre = &self.rotation.centre[0]
+        cdef float along
+        loops.compare(query, centre, 1, self.rotation.centre.shape[0], False, &along)
+        while first < k:
+            n = min(k - first, <Py_ssize_t>BATCH)
+            for i in range(n):
+                rows[i] = max(self.row_at(first + i) - self.first_row, 0)
+                prefetch(&self.fine_scales[rows[i]])
+                for line in range(0, n_bytes, 64):
+                    prefetch(&self.fine_codes[rows[i], line])
+            loops.code_products(&self.query[0], &self.fine_codes[0, 0], n_bytes, rows, n, products)
+            for i in range(n):
+                self.best_scores[first + i] += along + (
+                    (products[i] - self.query_offset) * self.query_scale
+                    * self.fine_scales[rows[i]])
+            first += n
+
     def search(self, const float[:, ::1] queries, const int64_t[::1] order,
                const int64_t[::1] which, const int32_t[:, ::1] probes, Py_ssize_t per_cell,
                Py_ssize_t depth, int32_t[:, ::1] found, float[:, ::1] scores,
-               const int32_t[:, ::1] earlier=None):
+               const int32_t[:, ::1] earlier=None, bint refined=False):
         """For i in `which`, improve the descending found[i] and scores[i] of query order[i].
 
         It scores the first `per_cell` rows of those cells in probes[i] that lie here, or else the
         best rows that an `earlier` search found in and beyond them. It ends when it has seen the
-        neighbours of its best `depth` rows. Places left over hold -1.
+        neighbours of its best `depth` rows. Places left over hold -1. `refined` is for the only
+        segment, with fine codes and not euclidean: the scores are then close to the true products.
         """
         cdef Py_ssize_t k = found.shape[1], n_rows = self.codes.shape[0], at, i, n, first
         cdef bint resumed = earlier is not None
@@ -228,6 +253,8 @@ cdef class Walk:
                     first = max(0, min(self.row_at(0) - self.first_row, n_rows - 2 * k))
                     self.scan(first, min(first + 2 * k, n_rows))
                     self.explore(depth)
+                if refined:
+                    self.refine(&queries[order[i], 0], k)
                 for n in range(k):
                     if self.best_scores[n] > -INFINITY:
                         found[i, n], scores[i, n] = self.row_at(n), self.best_scores[n]

@@ -37,39 +37,57 @@ cdef class Rotation:
         return values
 
 
-def encode(const float[:, ::1] rows, const float[::1] centre, int kind):
+cdef float code_row(float *values, float *levels, Py_ssize_t width, uint8_t *code) noexcept nogil:
+    """Returns the scale at which the code's error is at right angles to the values.
+
+    That error is left in `values`.
+    """
+    cdef Py_ssize_t half = width // 2, f
+    cdef float square, agreement, scale
+    loops.compare(values, values, 1, width, False, &square)
+    cdef float factor = sqrtf(width) / (STEP * sqrtf(square)) if square > 1e-30 else 0
+    for f in range(width):
+        levels[f] = <int32_t>min(max(values[f] * factor + 8, <float>0), <float>15)
+    for f in range(half):
+        code[f] = <int32_t>(levels[f] + 16 * levels[half + f])
+    for f in range(width):
+        levels[f] -= <float>7.5
+    loops.compare(values, levels, 1, width, False, &agreement)
+    scale = square / agreement if factor else 0
+    for f in range(width):
+        values[f] -= scale * levels[f]
+    return scale
+
+
+def encode(const float[:, ::1] rows, const float[::1] centre, int kind, bint fine=False):
     """The "codes", "factors" and "squares" (squared lengths) of the rows less `centre`.
 
-    A row is about factors[0] * (code - 7.5), and factors[1] is its bias under `kind`.
+    A row is about factors[0] * (code - 7.5), and factors[1] is its bias under `kind`. With `fine`,
+    "fine_codes" and "fine_scales" say the same of what that leaves out.
     """
     cdef Rotation rotation = Rotation(centre)
-    cdef Py_ssize_t n = rows.shape[0], width = rotation.width, half = width // 2, i, f
-    results = {
-        "codes": np.empty((n, half), np.uint8),
-        "factors": np.empty((n, 2), np.float32),
-        "squares": np.empty(n, np.float32),
-    }
-    cdef uint8_t[:, ::1] codes = results["codes"]
-    cdef float[:, ::1] factors = results["factors"]
-    cdef float[::1] squares = results["squares"]
+    cdef Py_ssize_t n = rows.shape[0], width = rotation.width, i
+    cdef uint8_t[:, ::1] codes, fine_codes
+    cdef float[:, ::1] factors
+    cdef float[::1] squares, fine_scales
+    results = {}
+    codes = results["codes"] = np.empty((n, width // 2), np.uint8)
+    factors = results["factors"] = np.empty((n, 2), np.float32)
+    squares = results["squares"] = np.empty(n, np.float32)
+    if fine:
+        fine_codes = results["fine_codes"] = np.empty((n, width // 2), np.uint8)
+        fine_scales = results["fine_scales"] = np.empty(n, np.float32)
     cdef float *levels = &rotation.spare[0]
     cdef float *values
-    cdef float factor, agreement, along, centre_square
+    cdef float along, centre_square
     with nogil:
         loops.compare(&centre[0], &centre[0], 1, centre.shape[0], False, &centre_square)
         for i in range(n):
             values = rotation.apply(&rows[i, 0])
             loops.compare(values, values, 1, width, False, &squares[i])
-            factor = sqrtf(width) / (STEP * sqrtf(squares[i])) if squares[i] > 1e-30 else 0
-            for f in range(width):
-                levels[f] = <int32_t>min(max(values[f] * factor + 8, <float>0), <float>15)
-            for f in range(half):
-                codes[i, f] = <int32_t>(levels[f] + 16 * levels[half + f])
-            for f in range(width):
-                levels[f] -= <float>7.5
-            # With this scale the code's error is at right angles to the row.
-            loops.compare(values, levels, 1, width, False, &agreement)
-            factors[i, 0] = squares[i] / agreement if factor else 0
+            factors[i, 0] = code_row(values, levels, width, &codes[i, 0])
+            if fine:
+                fine_scales[i] = code_row(values, levels, width, &fine_codes[i, 0])
             factors[i, 1] = -0.5 * squares[i]
             if kind != EUCLIDEAN:
                 loops.compare(&rows[i, 0], &centre[0], 1, centre.shape[0], False, &along)

@@ -31,6 +31,7 @@ class Footprint:
     k: int
     n_queries: int
     exact: bool = False
+    rough: bool = False  # as in `Goal`
 
     @property
     def _may_have_graph(self) -> bool:
@@ -41,7 +42,8 @@ class Footprint:
 
     @property
     def _code_bytes(self) -> int:
-        return core.graph.code_bytes(self.n_features) + _FACTOR_BYTES
+        fine = self.rough and graph.has_room_for_fine_codes(self.n_rows, self.n_features)
+        return (1 + fine) * (core.graph.code_bytes(self.n_features) + _FACTOR_BYTES)
 
     def scratch(self) -> int:
         """The rows, and beside them either their cells or a graph with all its drafts."""

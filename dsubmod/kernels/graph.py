@@ -104,6 +104,10 @@ def top_probes(groups: Cells | None, recall: float) -> int:
     return 0 if groups is None else round(factor * len(groups.members) ** 0.5)
 
 
+def has_room_for_fine_codes(n_rows: int, n_features: int) -> bool:
+    return n_rows * (2 * core.graph.code_bytes(n_features) + 4 * (4 + _DEGREE)) <= SEGMENT_BYTES
+
+
 def segments_of(first_rows: np.ndarray, n_features: int) -> np.ndarray:
     """The first shard of each segment, and one past the last. Their sizes are alike."""
     n_rows = int(first_rows[-1])
@@ -114,7 +118,9 @@ def segments_of(first_rows: np.ndarray, n_features: int) -> np.ndarray:
 
 def _encode_shard(index: StoredIndex, number: int) -> Arrays:
     shard, layout = index.read("rows", number), index.read("draft")
-    codes = core.graph.encode(shard["rows"], layout["centre"], index.metric.kind())
+    codes = core.graph.encode(
+        shard["rows"], layout["centre"], index.metric.kind(), layout["rough"][0]
+    )
     index.write("coded", number, codes)
     index.write("bytes", number, index.packed(number, shard, layout))
     return {}
@@ -127,10 +133,11 @@ def _on_cache_lines(shape: tuple[int, int], dtype: Any) -> np.ndarray:
 
 def _join_codes(index: StoredIndex, at: int, shards: range) -> Arrays:
     parts = [index.read("coded", number) for number in shards]
-    segment = {key: np.concatenate([p[key] for p in parts]) for key in ("factors", "squares")}
-    shape = (len(segment["squares"]), parts[0]["codes"].shape[1])
-    segment["codes"] = _on_cache_lines(shape, np.uint8)
-    np.concatenate([part["codes"] for part in parts], out=segment["codes"])
+    segment = {}
+    for key, first in parts[0].items():
+        shape = (sum(len(part[key]) for part in parts), first.shape[-1])
+        room = _on_cache_lines(shape, np.uint8) if key.endswith("codes") else None
+        segment[key] = np.concatenate([part[key] for part in parts], out=room)
     sizes = [index.read("trial", number)["cell_sizes"] for number in shards]
     index.write("codes", at, segment | {"cell_starts": np.cumsum(np.concatenate([[0], *sizes]))})
     return {}
@@ -158,7 +165,7 @@ def _mend_lists(index: StoredIndex, at: int, number: int, turn: int) -> Arrays:
     rows, best = index.read("rows", number)["rows"], index.read(f"best-{turn}", number)["rows"]
     start = Start(np.arange(len(rows)), index.read("probes", number)["cells"], best)
     graph = index.graph(index.read("draft"), turn, _MENDING_DEPTH)
-    _store_lists(index, at, number, turn + 1, graph.shortlist(rows, start, best.shape[1]))
+    _store_lists(index, at, number, turn + 1, graph.shortlist(rows, start, best.shape[1])[0])
     return {}
 
 
@@ -199,6 +206,7 @@ def _tune_depth(index: StoredIndex, turn: int, aim: Aim) -> Arrays:
         layout["walk"] = np.array([turn, round(depth), round(fresh_depth)])
         found, n_products = np.empty(len(queries)), 0
         for opened, start in index.walks(layout, queries, resumed):
+            opened.rough_labels = None  # recall is judged by true scores
             order, _, scores = opened.scores(queries, aim.k, start=start)
             found[order] = (scores >= least[order, None]).mean(axis=1)
             assert opened.graph is not None

@@ -106,19 +106,25 @@ class Graph:
     depth: int  # a search ends once it has seen the neighbours of its best so many rows
     n_products: int = 0  # so far
 
-    def shortlist(self, queries: np.ndarray, start: Start, count: int) -> np.ndarray:
-        """For each of queries[start.order], the `count` rows whose codes are nearest."""
+    def shortlist(
+        self, queries: np.ndarray, start: Start, count: int, refined: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each of queries[start.order], the `count` rows whose codes are nearest, and scores.
+
+        Those only rank the rows, unless they are `refined` to products by fine codes.
+        """
         order, probes, earlier = start
         shape = (len(order), count)
-        found, scores = np.full(shape, -1, np.int32), np.empty(shape, np.float32)
+        found, scores = np.full(shape, -1, np.int32), np.full(shape, -np.inf, np.float32)
         for number, which in _by_shard(probes, self.first_cells):
             firsts = self.first_rows[number], self.first_cells[number]
             walk = core.graph.Walk(self.load(number), self.centre, *firsts, _beat)
             walk.search(
-                queries, order, which, probes, _SEEDS_PER_CELL, self.depth, found, scores, earlier
-            )
+                queries, order, which, probes, _SEEDS_PER_CELL, self.depth, found, scores, earlier,
+                refined,
+            )  # fmt: skip
             self.n_products += walk.n_products
-        return found
+        return found, scores
 
 
 @dataclass
@@ -136,7 +142,7 @@ class Index:
     precision: Precision = FLOAT32  # as given to `make_shard`
     originals: Originals | None = None
     graph: Graph | None = None
-    rough_labels: np.ndarray | None = None  # of all rows, if a scan's own scores will do
+    rough_labels: np.ndarray | None = None  # of all rows, if the search's own scores will do
 
     @classmethod
     def of_shard(
@@ -159,21 +165,23 @@ class Index:
     def scores(
         self, queries: Rows, k: int, floors: np.ndarray | None = None, start: Start | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(order, labels, scores) above `floors`: of all queries, or of those in `start`."""
+        """(order, labels, scores) of all queries or those in `start`, at least above `floors`."""
         if self.originals is None:
             return self._scan(queries, start, k, floors)
-        shortlisted = self.graph is not None or self.precision.centre is not None
+        rough = self.rough_labels is not None
+        shortlisted = not rough and (self.graph is not None or self.precision.centre is not None)
         count = shortlist_size(k) if shortlisted else k
         if self.graph is not None:
             start = start or self.route(queries)
-            order, found = start.order, self.graph.shortlist(queries, start, count)
+            order, (found, scores) = start.order, self.graph.shortlist(queries, start, count, rough)
+            scores -= self.metric.name == "cosine"
         elif shortlisted and floors is not None:
             lowered = floors - 3 * self.precision.errors(queries)
-            order, found, _ = self._scan(queries, start, count, lowered)
+            order, found, scores = self._scan(queries, start, count, lowered)
         else:
             order, found, scores = self._scan(queries, start, count, floors)
-            if self.rough_labels is not None:
-                return order, np.where(found < 0, found, self.rough_labels.take(found)), scores
+        if self.rough_labels is not None:
+            return order, np.where(found < 0, found, self.rough_labels.take(found)), scores
         labels, scores = self.originals.rescore(self.metric, queries, order, found)
         if not shortlisted:
             return order, labels, scores
@@ -221,7 +229,7 @@ class Index:
     def search(
         self, queries: Rows, k: int, above: np.ndarray | None = None, start: Start | None = None
     ) -> Neighbors:
-        """The k nearest; with `above`, only those more similar than the query's entry in it."""
+        """The k nearest; with `above`, at least those more similar than the query's entry in it."""
         floors = None if above is None else self.metric.to_scores(above)
         order, labels, scores = self.scores(queries, k, floors, start)
         similarities = self.metric.from_scores(scores)

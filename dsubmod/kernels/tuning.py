@@ -46,7 +46,7 @@ class Goal(NamedTuple):
     recall: float  # the share of the k nearest to find
     graph_recall: float  # the same, should the search be on a graph
     sample: Fetch  # some queries like the rest
-    rough: bool = False  # scores in int16 will do
+    rough: bool = False  # scores from int16 or fine codes will do
 
     @property
     def n_tried(self) -> int:
@@ -109,12 +109,11 @@ def tune(index: StoredIndex, goal: Goal, seed: int) -> Arrays:
     if may_shortlist and lost < misses / 3:
         faster = _widened(metric, centres, groups, in_bytes, trial, misses - lost)
         scan = min(scan, faster, key=cost_of)
-    # Bytes and codes are too rough: links from them lost up to 1% of the score. So is int16 under
-    # a euclidean metric, whose root magnifies the error between close rows.
-    rough = goal.rough and scan.precision is in_int16 and not metric.euclidean
-    index.write(
-        "cells", 0, layout | _router(metric, centres, groups, scan) | {"rough": np.array([rough])}
-    )
+    # A euclidean root would magnify the error between close rows. Bytes and single codes are too
+    # rough for any metric: links from them lost up to 1% of the score.
+    rough = goal.rough and not metric.euclidean
+    layout["rough"] = np.array([rough and scan.precision is in_int16])
+    index.write("cells", 0, layout | _router(metric, centres, groups, scan))
 
     expected = graph.expected_cost(n_features, k, n_visited, n_rows / goal.n_queries)
     promising = expected < cost_of(scan) and graph.can_serve(len(centres), goal.graph_recall)
@@ -122,6 +121,7 @@ def tune(index: StoredIndex, goal: Goal, seed: int) -> Arrays:
         return {}
     start = _Scan(in_bytes, graph.FEWEST_PROBES, graph.top_probes(groups, goal.graph_recall))
     layout["segments"] = graph.segments_of(layout["first_rows"], n_features)
+    layout["rough"] = np.array([rough and graph.has_room_for_fine_codes(n_rows, n_features)])
     index.write("draft", 0, layout | _router(metric, centres, groups, start))
     # The trial's scores came from products, and a search's are summed in another order.
     least = scores[:, k - 1] - 3e-5 * np.abs(scores[:, k - 1])

@@ -164,6 +164,7 @@ def _links(job: Job, levels: Sequence[Level]) -> Iterator[_Link]:
             n_features=space.ground.n_features,
             row_bytes=row_bytes({0: space.ground}),
             shard_rows=SHARD_ROWS,
+            rough=True,
         )
         if space.separate:  # its items are regrouped too, and perhaps staged
             yield _Link(0, 3 * n_items * row_bytes({0: space.others}))

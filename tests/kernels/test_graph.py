@@ -52,9 +52,9 @@ def walks(monkeypatch):
     """The number of queries in each walk."""
     counts, shortlist = [], Graph.shortlist
 
-    def counting(self, queries, start, count):
+    def counting(self, queries, start, *others):
         counts.append(len(start.order))
-        return shortlist(self, queries, start, count)
+        return shortlist(self, queries, start, *others)
 
     monkeypatch.setattr(Graph, "shortlist", counting)
     return counts
@@ -210,6 +210,34 @@ def test_a_rough_kernel_is_close_or_else_exact(metric):
     assert np.array_equal(dense.rough_kernel(fitted, islands), dense.dense_kernel(fitted, islands))
 
 
+@pytest.mark.parametrize("width", [40, 768])
+def test_fine_codes_bring_scores_close_to_the_products(variant, width):
+    rows = sentences(150, width)
+    centre = rows.mean(axis=0)
+    segment = _graph.encode(rows, centre, Metric("dot").kind(), True)
+    segment |= {"cell_starts": np.array([0, 150]), "graph": np.arange(150, dtype="i4")[:, None]}
+    found, values = np.full((20, 140), -1, np.int32), np.empty((20, 140), np.float32)
+    some, cell = np.arange(20), np.zeros((20, 1), np.int32)
+    walk = _graph.Walk(segment, centre, 0, 0)
+    walk.search(rows, some, some, cell, 150, 1, found, values, None, True)
+    errors = values - np.take_along_axis(scores(rows[:20], rows, "dot"), found, 1)
+    spread = np.square(rows - centre).sum(axis=1).mean()
+    assert np.sqrt(np.square(errors).mean()) < 0.04 * spread / np.sqrt(width)  # one code: 0.11
+
+
+@pytest.mark.parametrize("k", [1, 15, 16, 33, 100])
+def test_the_best_are_kept_in_order_and_ties_by_arrival(variant, k):
+    rng = np.random.default_rng(k)
+    table = rng.integers(-40, 40, (30, 120)).astype(np.float32)
+    table[rng.random(table.shape) < 0.2] = -np.inf
+    floors = rng.choice([-np.inf, 0, 39], 30).astype(np.float32)
+    labels, kept = _graph.keep_best(np.tile(np.arange(120, dtype="i4"), (30, 1)), table, k, floors)
+    order = np.argsort(-table, axis=1, kind="stable")[:, :k]
+    best = np.take_along_axis(table, order, 1)
+    assert np.array_equal(labels, np.where(best > floors[:, None], order, -1))
+    assert np.array_equal(kept, np.where(best > floors[:, None], best, -np.inf))
+
+
 def test_a_link_finds_its_items_in_the_shards_of_their_groups(cheap_walks, monkeypatch):
     """All are candidates, apart from the excluded and the picks of coarser levels."""
     counts, resumed = [], StoredIndex.resumed
@@ -238,3 +266,14 @@ def test_picks_through_a_graph_are_as_good_as_greedy(cheap_walks):
     random, best = function.evaluate(range(600)), function.maximize(600).value
     assert (function.evaluate(picks.indices) - random) / (best - random) > 0.99
     assert picks.value == pytest.approx(function.evaluate(picks.indices), rel=1e-3)
+
+
+def test_a_job_that_trades_recall_for_candidates_is_as_good_as_greedy(cheap_walks, monkeypatch):
+    monkeypatch.setattr(sizes, "_FEWEST_TRADING_ITEMS", 0)
+    monkeypatch.setattr(sizes, "FLOOR_PAIRS", 0)
+    function = ds.FacilityLocation(sentences(16_000))
+    assert "about 3,840 candidates" in str(ds.plan(function, 240, strategy="partitioned"))
+    picks = ds.select(function, 240, strategy="partitioned")
+    assert sum(cheap_walks) >= 16_000
+    random, best = function.evaluate(range(240)), function.maximize(240).value
+    assert (function.evaluate(picks.indices) - random) / (best - random) > 0.98
