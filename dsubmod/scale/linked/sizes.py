@@ -49,6 +49,7 @@ _FEWEST_ITEMS_PER_PICK = 36  # overrides that cap: a pick's share is then known 
 
 # Reach: the picks expected among an item's neighbours. A longer one leaves fewer items without any.
 _REACH, _LONG_REACH = 2, 4
+_SHORT_REACH = 1  # in haste, and in the search, which also links an item to its nearest picks
 _CHEAP_EDGES = 4e6  # up to so many, the long reach is worth its time
 _FEWEST_NEIGHBORS, _MOST_NEIGHBORS = 16, 512  # beyond which a dense kernel is the quicker
 # Once most items are candidates, the link is all that parts the merge from exact greedy.
@@ -88,6 +89,8 @@ class LinkedSizes(Sizes):
         return sizes
 
     def _trades(self, n_picks: int) -> bool:
+        if self.effort.hasty:
+            return False
         n_items = self.job.n_items
         in_range = n_items // max(n_picks, 1) in _TRADING_ITEMS_PER_PICK
         return in_range and n_items >= _FEWEST_TRADING_ITEMS and self.job.n_held <= n_picks
@@ -105,8 +108,8 @@ class LinkedSizes(Sizes):
     def cluster_rows(self, n_picks: int) -> int:
         if self._nominees_are_rare(n_picks):
             return _MOST_CLUSTER_ROWS
-        rows = self._affordable_rows()
-        return max(rows // 2, min(rows, _FEWEST_CLUSTER_ROWS)) if self._trades(n_picks) else rows
+        rows, halved = self._affordable_rows(), self.effort.hasty or self._trades(n_picks)
+        return max(rows // 2, min(rows, _FEWEST_CLUSTER_ROWS)) if halved else rows
 
     def cluster_sample_rows(self, n_picks: int) -> int:
         """The most of a cluster's items to use as its represented items."""
@@ -115,8 +118,7 @@ class LinkedSizes(Sizes):
 
     def _affordable_rows(self) -> int:
         cheap = _CHEAP_CLUSTER_PAIRS / self.job.n_items
-        rows = min(max(_FEWEST_CLUSTER_ROWS, self.job.row_bytes, cheap), _MOST_CLUSTER_ROWS)
-        return int(rows * self.effort.cluster_scale)
+        return int(min(max(_FEWEST_CLUSTER_ROWS, self.job.row_bytes, cheap), _MOST_CLUSTER_ROWS))
 
     def _nominees_are_rare(self, n_picks: int) -> bool:
         return _ITEMS_PER_RARE_NOMINEE * self.n_candidates(n_picks) <= self.job.n_items
@@ -172,7 +174,7 @@ class LinkedSizes(Sizes):
         n_candidates = min(n_nominees + n_near * n_picks, n_items, most)
         n_chosen = n_picks + self.job.n_held
         n_linked = max(self.effort.items_per_pick * n_chosen, _FEWEST_ITEMS)
-        n_wanted, recall = self._last_lists(n_picks, n_candidates, n_candidates, n_linked)
+        n_wanted, recall = self._last_lists(n_picks, n_candidates, n_candidates, n_linked, True)
         level = self._linked_level(n_picks, n_candidates, n_linked, n_wanted, recall, True)
         return level, n_near
 
@@ -230,12 +232,14 @@ class LinkedSizes(Sizes):
         if last:
             n_candidates = min(n_nominees, most)
             n_items = max(self.effort.items_per_pick * n_chosen, _FEWEST_ITEMS)
-            n_wanted, recall = self._last_lists(n_picks, n_usual, n_candidates, n_items)
+            short = self.effort.hasty
+            n_wanted, recall = self._last_lists(n_picks, n_usual, n_candidates, n_items, short)
             recall -= _TRADED_RECALL * self._has_traded(n_picks, n_candidates)
         else:
             n_candidates = n_usual
             n_items = max(_COARSE_ITEMS_PER_PICK * n_chosen, _FEWEST_COARSE_ITEMS)
             n_items = max(min(n_items, _MOST_COARSE_ITEMS), _FEWEST_ITEMS_PER_PICK * n_chosen)
+            n_items //= 2 if self.effort.hasty else 1
             n_wanted, recall = math.ceil(n_usual / n_picks * _REACH), self.effort.recall
         return self._linked_level(n_picks, n_candidates, n_items, n_wanted, recall, False)
 
@@ -248,7 +252,8 @@ class LinkedSizes(Sizes):
         recall: float,
         search: bool,
     ) -> Level:
-        n_neighbors = max(1, min(max(n_wanted, _FEWEST_NEIGHBORS), n_candidates, _MOST_NEIGHBORS))
+        fewest = _FEWEST_NEIGHBORS // (2 if self.effort.hasty else 1)
+        n_neighbors = max(1, min(max(n_wanted, fewest), n_candidates, _MOST_NEIGHBORS))
         n_edges = n_neighbors + search * (LINKED_PICKS + _SEARCH_ITEM_BYTES // _EDGE_BYTES)
         n_bytes = self._merge_bytes(n_picks + self.job.n_held, n_candidates, n_items, n_edges)
         n_regions = math.ceil(n_bytes / self.job.merge_bytes)
@@ -263,7 +268,7 @@ class LinkedSizes(Sizes):
         )
 
     def _last_lists(
-        self, n_picks: int, n_usual: int, n_candidates: int, n_items: int
+        self, n_picks: int, n_usual: int, n_candidates: int, n_items: int, short: bool
     ) -> tuple[int, float]:
         """The neighbours and recall that the last level asks for."""
         full = 2 * n_candidates > self.job.n_items
@@ -271,7 +276,7 @@ class LinkedSizes(Sizes):
         n_linked = min(n_items, self._n_represented)
         if full and n_linked * n_candidates <= 2 * FLOOR_PAIRS:
             return max(math.ceil(spacing * _LONG_REACH), _SMALL_NEIGHBORS), _SMALL_RECALL
-        reach = _FULL_REACH if full else _REACH
+        reach = _FULL_REACH if full else _SHORT_REACH if short else _REACH
         recall = self.effort.full_recall if full else self.effort.recall
         if n_linked * spacing * _LONG_REACH <= _CHEAP_EDGES:
             reach = _LONG_REACH
