@@ -35,6 +35,7 @@ from dsubmod.core._pairwise import (
 )
 from dsubmod.core._prices import move_prices
 from dsubmod.core._screen import STRIP_ROWS, Screen
+from dsubmod.core._simd import instruction_sets
 
 # These mirror the enumerations in simd.h.
 PANEL = 16
@@ -65,6 +66,7 @@ __all__ = [
     "SparsePairs",
     "WeightedSum",
     "graph",
+    "instruction_sets",
     "move_prices",
     "products",
 ]
