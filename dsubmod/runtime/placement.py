@@ -14,7 +14,7 @@ from dsubmod.runtime.resources import available_memory, format_bytes
 from dsubmod.runtime.scratch import FolderScratch, MemoryScratch, Scratch, folder_scratch
 from dsubmod.runtime.storage import check_place
 
-_SHARE_OF_MEMORY = 0.25
+_SHARE_OF_MEMORY = 0.5  # for the forecast, which is a worst case
 _MARKER = "scratch"
 # Unasked, nothing is written where data is merely published: web and FTP servers, hubs, archives.
 _PLACES_FOR_WORK = ("file", *BUCKET_PROTOCOLS, "hdfs", "sftp", "smb")

@@ -32,10 +32,10 @@ _NEARLY_ALL = 0.6  # a share of the items; leaving out the rest would save less 
 # may find less than cells must. Not so once every item is a candidate: a tenth of a million
 # sentences then scored only 0.989.
 _GRAPH_ALLOWANCE, _STRICT_RECALL = 0.04, 0.95
-# The trade: where the link takes most items of a large job, twice the candidates are cheaper than
-# what they replace: a few points of recall, and clusters twice as large. Each is worth under 1% of
-# the score, on text and on images. Linking half the items instead would cost 1% to 2.5%.
-_FEWEST_TRADING_ITEMS, _TRADING_ITEMS_PER_PICK = 200_000, range(64, 500)
+# The trade: where the link takes most items of a large job on wide rows, twice the candidates are
+# cheaper than the few points of recall that they replace. Either is worth under 1% of the score.
+# Linking half the items instead would cost 1% to 2.5%. Narrow rows are quick to search anyway.
+_FEWEST_TRADING_ITEMS, _FEWEST_TRADING_BYTES, _TRADING_ITEMS_PER_PICK = 200_000, 768, range(64, 500)
 _TRADED_RECALL, _TRADED_ALLOWANCE = 0.03, 0.11
 
 # Levels: times more picks than the level before. A link's reach suits only a range of spacings.
@@ -89,11 +89,10 @@ class LinkedSizes(Sizes):
         return sizes
 
     def _trades(self, n_picks: int) -> bool:
-        if self.effort.hasty:
-            return False
-        n_items = self.job.n_items
-        in_range = n_items // max(n_picks, 1) in _TRADING_ITEMS_PER_PICK
-        return in_range and n_items >= _FEWEST_TRADING_ITEMS and self.job.n_held <= n_picks
+        job = self.job
+        large = job.n_items >= _FEWEST_TRADING_ITEMS and job.row_bytes >= _FEWEST_TRADING_BYTES
+        in_range = job.n_items // max(n_picks, 1) in _TRADING_ITEMS_PER_PICK
+        return large and in_range and job.n_held <= n_picks and not self.effort.hasty
 
     def _has_traded(self, n_picks: int, n_candidates: int) -> bool:
         return self._trades(n_picks) and n_candidates > 1.5 * CANDIDATES_PER_PICK * n_picks
@@ -108,8 +107,8 @@ class LinkedSizes(Sizes):
     def cluster_rows(self, n_picks: int) -> int:
         if self._nominees_are_rare(n_picks):
             return _MOST_CLUSTER_ROWS
-        rows, halved = self._affordable_rows(), self.effort.hasty or self._trades(n_picks)
-        return max(rows // 2, min(rows, _FEWEST_CLUSTER_ROWS)) if halved else rows
+        rows = self._affordable_rows()
+        return max(rows // 2, min(rows, _FEWEST_CLUSTER_ROWS)) if self.effort.hasty else rows
 
     def cluster_sample_rows(self, n_picks: int) -> int:
         """The most of a cluster's items to use as its represented items."""
