@@ -29,12 +29,14 @@ class SetFunction:
     Parameters
     ----------
     n_items : int
+        The size of the ground set.
     monotone, submodular : bool, optional
         What you promise of the function; by default nothing. Lazy greedy needs `submodular`.
 
     Examples
     --------
-    >>> class Letters(SetFunction):
+    >>> import dsubmod as ds
+    >>> class Letters(ds.SetFunction):
     ...     def __init__(self, words):
     ...         super().__init__(len(words), monotone=True, submodular=True)
     ...         self.words = words
@@ -59,13 +61,24 @@ class SetFunction:
             self.submodular = bool(submodular)
 
     def evaluate(self, items: Any) -> float:
-        """The function's value on a set of item indices."""
+        """The function's value on a set of item indices.
+
+        Parameters
+        ----------
+        items : list of int
+            Built-in functions also take items named as for ``initial``.
+        """
         raise TypeError(f"{type(self).__name__} must define evaluate(self, items)")
 
     def marginal_gain(self, items: Any, item: Any) -> float:
         """What `item` adds to the value of `items`; 0 if it is among them.
 
-        `item` is a row number, or `Ids` or `RowNumbers` of one item.
+        Parameters
+        ----------
+        items : items
+            As for `evaluate`.
+        item : int, Ids or RowNumbers
+            One item.
         """
         model = model_of(self)
         chosen = model.resolve(items).tolist()
@@ -121,6 +134,11 @@ class SetFunction:
             The last two end the selection before the first such gain.
         progress : bool, optional
             By default shown on a terminal or in a notebook.
+
+        Returns
+        -------
+        Selection
+            The picks, in order.
         """
         model = model_of(as_function(self))
         problem = make_problem(

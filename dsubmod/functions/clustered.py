@@ -29,18 +29,27 @@ from dsubmod.stores import GroundSet
 class Clustered(BuiltIn):
     """The sum, over clusters, of a function on each cluster alone. It keeps f's properties.
 
-    Only similarities within a cluster are computed, and `select` gives the same picks on a cluster
-    of workers as `maximize` does here.
+    ``sum_c f_c(A & c)``, where f_c sees only cluster c. Choose it when an item may stand only for
+    its own class. Only similarities within a cluster are computed, and `select` gives the same
+    picks on a cluster of workers as `maximize` does here.
 
     Parameters
     ----------
     function : SetFunction
+        The function f.
     labels : array or column name, optional
         Each item's cluster.
     n_clusters : int, optional
         In place of labels: cluster the function's data by k-means.
     seed : int
         Of the k-means.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> f = ds.FacilityLocation([[1, 0], [1, 0], [1, 0]])
+    >>> ds.Clustered(f, ["cat", "cat", "dog"]).maximize(2).indices.tolist()
+    [0, 2]
     """
 
     def __init__(

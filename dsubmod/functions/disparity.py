@@ -62,9 +62,28 @@ class Disparity(KernelFunction):
 
 
 class DisparitySum(Disparity):
-    """The sum of the distances between picks, each pair once. Supermodular; it favours outliers.
+    """The sum of the distances between picks. Supermodular, and on data monotone.
 
-    The distance is ``1 - cos``, the euclidean distance, or ``1 - kernel``.
+    ``f(A) = sum_{i < j in A} d_ij``. Choose it for the extremes and the outliers.
+
+    Parameters
+    ----------
+    data : data
+        One row per item, as for `FacilityLocation`.
+    metric : {"cosine", "euclidean"}
+        The distance is ``1 - cos``, or the euclidean one.
+    kernel : matrix or path, optional
+        Given similarities, which must be dense. The distance is ``1 - kernel``.
+    n_neighbors : None
+        Refused: it would drop the far pairs, which this function rewards.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> points = [[0], [1], [5], [9], [10]]
+    >>> picks = ds.DisparitySum(points, metric="euclidean").maximize(2)
+    >>> picks.indices.tolist(), picks.value
+    ([0, 4], 10.0)
     """
 
     _disparity_model = PairSumModel
@@ -78,8 +97,22 @@ class DisparitySum(Disparity):
 class DisparityMin(Disparity):
     """The least distance between two picks, or 0 with fewer. Neither monotone nor submodular.
 
-    Of items with equal gains greedy picks the farthest from those chosen, so it is farthest-first
-    traversal, from any initial items. Distances are those of `DisparitySum`.
+    ``f(A) = min_{i != j in A} d_ij``. Choose it when no two picks may be close. Of items with equal
+    gains greedy picks the farthest from those chosen, so it is farthest-first traversal, from any
+    initial items.
+
+    Parameters
+    ----------
+    data, metric, kernel, n_neighbors
+        As for `DisparitySum`.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> points = [[0], [1], [5], [9], [10]]
+    >>> picks = ds.DisparityMin(points, metric="euclidean").maximize(3)
+    >>> picks.indices.tolist(), picks.value
+    ([0, 4, 2], 5.0)
     """
 
     _disparity_model = LeastDistanceModel
@@ -88,7 +121,20 @@ class DisparityMin(Disparity):
 class DisparityMinSum(Disparity):
     """The sum of each pick's distance to its nearest other pick. Neither monotone nor submodular.
 
-    Distances are those of `DisparitySum`.
+    ``f(A) = sum_{i in A} min_{j in A, j != i} d_ij``. Choose it for evenly spaced picks, where one
+    close pair should not decide the value as it does in `DisparityMin`.
+
+    Parameters
+    ----------
+    data, metric, kernel, n_neighbors
+        As for `DisparitySum`.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> points = [[0], [1], [5], [9], [10]]
+    >>> ds.DisparityMinSum(points, metric="euclidean").evaluate([0, 1, 4])  # 1 + 1 + 9
+    11.0
     """
 
     _disparity_model = NearestSumModel

@@ -28,6 +28,8 @@ class FacilityLocation(KernelFunction):
     similarity to the query; with `private`, only beyond ``nu`` times its similarity to that set.
     Negative similarities count as 0.
 
+    Choose it for a small stand-in for the whole set, or for another set such as validation data.
+
     Parameters
     ----------
     data : array, DataFrame, tensor, sparse matrix, Dask or Zarr array, path or URL
@@ -35,7 +37,7 @@ class FacilityLocation(KernelFunction):
     metric : {"cosine", "euclidean", "dot"}
         ``(1 + cos) / 2``, ``exp(-gamma * distance)``, or the plain product.
     gamma : float, optional
-        By default one over the typical distance between two rows.
+        Of the euclidean similarity. By default one over the typical distance between two rows.
     kernel : matrix or path, optional
         Given similarities: ``kernel[i, j]`` says how well candidate j represents item i.
     n_neighbors : int, optional
@@ -49,6 +51,15 @@ class FacilityLocation(KernelFunction):
     query_kernel, private_kernel : matrix, optional
         In their place: similarities with a row per represented item.
     eta, nu : float
+        The scales of the similarities to `query` and to `private`.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> points = [[0], [1], [2], [10], [11], [12]]
+    >>> picks = ds.FacilityLocation(points, metric="euclidean", gamma=1).maximize(2)
+    >>> sorted(picks.indices.tolist())  # the middle of each group
+    [1, 4]
     """
 
     monotone = submodular = True

@@ -244,14 +244,25 @@ class ConcaveModel(FeatureModel):
 class SetCover(BuiltIn):
     """The total weight of the concepts that the picks cover. Monotone and submodular.
 
+    ``f(A) = sum_u w_u [some j in A covers u]``. Choose it to get every tag, word or class at least
+    once.
+
     Parameters
     ----------
     data : matrix, or a list with a collection of concepts per item
         In a matrix, a positive entry means that the row's item covers the column's concept.
         Nested Python lists are read as lists of concepts, which may be integers or names.
     weights : array, or dict by concept, optional
+        What each concept is worth; 1 by default.
     query, private : concepts, or a matrix like `data`, optional
         Count only the concepts in `query`, and none in `private`.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> tags = [{"cat", "dog"}, {"dog"}, {"eel"}]
+    >>> ds.SetCover(tags, weights={"eel": 3}).maximize(2).indices.tolist()
+    [2, 0]
     """
 
     monotone = submodular = True
@@ -266,7 +277,22 @@ class SetCover(BuiltIn):
 class ProbabilisticSetCover(BuiltIn):
     """The expected weight of the concepts that the picks cover. Monotone and submodular.
 
-    Like `SetCover`, but `data` holds probabilities: a matrix, or a dict by concept per item.
+    ``f(A) = sum_u w_u (1 - prod_{j in A} (1 - p_ju))``. Choose it over `SetCover` when the tags are
+    uncertain, as a classifier's are.
+
+    Parameters
+    ----------
+    data : matrix, or a dict by concept per item
+        The probability that an item covers a concept.
+    weights, query, private
+        As for `SetCover`.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> chances = [{"cat": 0.5}, {"cat": 0.5, "dog": 0.25}]
+    >>> ds.ProbabilisticSetCover(chances).evaluate([0, 1])  # 0.75 + 0.25
+    1.0
     """
 
     monotone = submodular = True
@@ -281,14 +307,24 @@ class ProbabilisticSetCover(BuiltIn):
 class FeatureBased(BuiltIn):
     """Rewards picks that hold some of every feature. Monotone and submodular.
 
-    ``f(A) = sum_u w_u g(sum_{j in A} x_ju)``.
+    ``f(A) = sum_u w_u g(sum_{j in A} x_ju)``. Choose it for counts or TF-IDF; it needs no
+    similarities between items.
 
     Parameters
     ----------
     data : non-negative matrix, or a dict by feature per item
+        How much of each feature an item holds.
     concave : {"sqrt", "log", "inverse"}
         g is ``sqrt(x)``, ``log(1 + x)`` or ``x / (1 + x)``.
     weights : array, or dict by feature, optional
+        What each feature is worth; 1 by default.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> picks = ds.FeatureBased([[9, 0], [7, 0], [0, 4]]).maximize(2)
+    >>> picks.indices.tolist(), picks.gains.tolist()
+    ([0, 2], [3.0, 2.0])
     """
 
     monotone = submodular = True

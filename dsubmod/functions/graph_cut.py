@@ -21,13 +21,34 @@ class GraphCut(KernelFunction):
     """Rewards picks that are similar to the items and unlike one another.
 
     ``f(A) = sum_i sum_{j in A} s_ij - lam * sum_{i, j in A} s_ij``, the first sum running over
-    all represented items. `private` subtracts ``2 lam nu`` times the picks' similarities to
-    that set. With `query` the function is ``2 lam`` times their similarities to the query, and
-    nothing else: plain retrieval.
+    all represented items. Submodular if no similarity can be negative, and if they are symmetric
+    too, monotone for ``lam <= 0.5``.
 
-    Submodular if no similarity can be negative, and if they are symmetric too, monotone for
-    ``lam <= 0.5``. The other arguments are those of `FacilityLocation`; `query_kernel` and
-    `private_kernel` have a row per candidate.
+    Choose it for typical items with a dial for redundancy, or with `query` for plain retrieval.
+
+    Parameters
+    ----------
+    data, metric, gamma, kernel, n_neighbors, represented
+        As for `FacilityLocation`.
+    lam : float
+        The penalty on similarity among the picks.
+    query : data, optional
+        The function is then ``2 lam`` times the picks' similarities to these, and nothing else.
+    private : data, optional
+        Subtract ``2 lam nu`` times the picks' similarities to these.
+    query_kernel, private_kernel : matrix, optional
+        In their place: similarities with a row per candidate.
+    nu : float
+        The scale of the similarities to `private`.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> rows = [[1, 0], [1, 0], [1, 0], [0, 1]]
+    >>> ds.GraphCut(rows, lam=0.1).maximize(2).indices.tolist()
+    [0, 1]
+    >>> ds.GraphCut(rows, lam=2).maximize(2).indices.tolist()
+    [0, 3]
     """
 
     def __init__(

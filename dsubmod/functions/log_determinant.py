@@ -24,13 +24,34 @@ from dsubmod.sources import open_ground_set
 class LogDeterminant(KernelFunction):
     """Rewards picks that span a large volume: the log-probability of a determinantal process.
 
-    ``f(A) = log det(S_A + ridge * I)``. Submodular, and monotone for ``ridge >= 1``. With `private`
-    it is conditioned on that set, whose similarities to the items are scaled by `nu`. With `query`
-    it is the mutual information, with `eta` as the scale, and is not submodular.
+    ``f(A) = log det(S_A + ridge * I)``. Submodular, and on data monotone for ``ridge >= 1``.
 
-    The other arguments are those of `FacilityLocation`. A given kernel must be symmetric. With
-    `query_kernel` or `private_kernel`, also give the similarities within those sets
-    (`query_query_kernel`, `private_private_kernel`) and between them (`query_private_kernel`).
+    Choose it for picks that differ from one another, however common or rare their kind is.
+
+    Parameters
+    ----------
+    data, metric, gamma, kernel
+        As for `FacilityLocation`. A given kernel must be dense and symmetric.
+    ridge : float
+        Added to the diagonal. The lower it is, the more a near-copy of a pick costs.
+    n_neighbors : None
+        Refused: dropping entries leaves a kernel neither symmetric nor definite.
+    query : data, optional
+        The function is then the mutual information with these, which is not submodular.
+    private : data, optional
+        The function is then conditioned on these.
+    query_kernel, private_kernel : matrix, optional
+        In their place: similarities with a row per item.
+    query_query_kernel, private_private_kernel, query_private_kernel : matrix, optional
+        With those, the similarities within the two sets and between them.
+    eta, nu : float
+        The scales of the items' similarities to `query` and to `private`.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> ds.LogDeterminant([[1, 0], [1, 0.1], [0, 1]]).maximize(2).indices.tolist()
+    [0, 2]
     """
 
     def __init__(

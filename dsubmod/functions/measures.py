@@ -73,9 +73,24 @@ class Measure(BuiltIn):
 
 
 class ConditionalGain(Measure):
-    """``f(A + private) - f(private)``, which keeps the properties of f.
+    """What the picks add to some items, under any function. It keeps the properties of f.
 
-    `private` names some of the function's items, as `initial` does.
+    ``f(A + private) - f(private)``. Choose it when one term of a sum should be conditional;
+    ``initial=`` conditions them all.
+
+    Parameters
+    ----------
+    function : SetFunction
+        The function f.
+    private : items
+        Some of its items, named as for ``initial``. They can be picked too, unless excluded.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> tags = ds.SetCover([{"cat", "dog"}, {"cat", "dog", "eel"}, {"fox", "gnu"}, {"cat"}])
+    >>> ds.ConditionalGain(tags, private=[0]).maximize(1).indices.tolist()
+    [2]
     """
 
     def __init__(self, function: SetFunction, private: Any) -> None:
@@ -83,10 +98,24 @@ class ConditionalGain(Measure):
 
 
 class MutualInformation(Measure):
-    """``f(A) + f(query) - f(A + query)``. Monotone if f is monotone and submodular.
+    """What the picks share with some items. Monotone if f is monotone and submodular.
 
-    `query` names some of the function's items, as `initial` does. They can be picked too, unless
-    excluded. If f is not 0 on the empty set, that value is taken off.
+    ``f(A) + f(query) - f(A + query) - f({})``. Choose it for a function that has no ``query=`` of
+    its own, such as a sum or yours.
+
+    Parameters
+    ----------
+    function : SetFunction
+        The function f.
+    query : items
+        Some of its items, named as for ``initial``. They can be picked too, unless excluded.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> tags = ds.SetCover([{"cat", "dog"}, {"cat", "dog", "eel"}, {"fox", "gnu"}, {"cat"}])
+    >>> ds.MutualInformation(tags, query=[0]).maximize(1, exclude=[0]).indices.tolist()
+    [1]
     """
 
     def __init__(self, function: SetFunction, query: Any) -> None:
@@ -94,7 +123,25 @@ class MutualInformation(Measure):
 
 
 class ConditionalMutualInformation(Measure):
-    """The mutual information with `query` of f conditioned on `private`."""
+    """The mutual information with `query` of f conditioned on `private`.
+
+    ``f(A + private) + f(query + private) - f(A + query + private) - f(private)``. Choose it for
+    items like the query in the ways that the private items are not.
+
+    Parameters
+    ----------
+    function : SetFunction
+        The function f.
+    query, private : items
+        As for `MutualInformation` and `ConditionalGain`.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> tags = ds.SetCover([{"cat", "dog"}, {"cat", "dog", "eel"}, {"fox", "gnu"}, {"cat"}])
+    >>> ds.ConditionalMutualInformation(tags, query=[0], private=[3]).evaluate([1])  # the dog
+    1.0
+    """
 
     def __init__(self, function: SetFunction, query: Any, private: Any) -> None:
         super().__init__(function, _required(query), private)

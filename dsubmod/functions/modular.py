@@ -17,14 +17,23 @@ from dsubmod.stores import GroundSet
 
 
 class Modular(BuiltIn):
-    """The sum of the picks' scores. Add it to another function to favour items of quality.
+    """The sum of the picks' scores.
+
+    ``f(A) = sum_{j in A} score_j``. Choose it as a term of a sum, to favour items of quality.
 
     Parameters
     ----------
     scores : array or column name
         One finite number per item. The function is monotone if none is negative.
-    data : optional
+    data : data, optional
         The ground set that holds the column, and gives the picks their ids.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> f = ds.SetCover([{"cat"}, {"cat"}, {"dog"}]) + ds.Modular([0.1, 0.9, 0.2])
+    >>> f.maximize(2).indices.tolist()
+    [1, 2]
     """
 
     submodular = True

@@ -86,9 +86,28 @@ class ConcaveQueryModel(QueryModel):
 class FacilityLocationQuery(BuiltIn):
     """Finds items like a query without saturating (FLQMI). Monotone and submodular.
 
-    ``f(A) = sum_{q} max_{j in A} s_jq + eta * sum_{j in A} max_q s_jq``. With a low `eta` every
-    query gets a pick. Negative similarities count as 0. The arguments are those of
-    `FacilityLocation`; `query_kernel` has a row per candidate and needs no data.
+    ``f(A) = sum_q max_{j in A} s_jq + eta * sum_{j in A} max_q s_jq``. Negative similarities count
+    as 0.
+
+    Choose it for more items like a few examples, when every example should get a pick.
+
+    Parameters
+    ----------
+    data, metric, gamma
+        As for `FacilityLocation`.
+    query : data
+        The examples: vectors like the data's, or text if the data was made from text.
+    eta : float
+        Low values serve every example; high ones take the most relevant items, for any example.
+    query_kernel : matrix, optional
+        In place of `data` and `query`: similarities with a row per candidate.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> rows = [[1, 0], [1, 0.1], [0.3, 1], [-1, 0]]
+    >>> ds.FacilityLocationQuery(rows, query=[[1, 0], [0, 1]]).maximize(2).indices.tolist()
+    [2, 0]
     """
 
     monotone = submodular = True
@@ -113,8 +132,26 @@ class FacilityLocationQuery(BuiltIn):
 class ConcaveOverModular(BuiltIn):
     """Finds items like a query, with diminishing returns per query. Monotone and submodular.
 
-    ``f(A) = eta * sum_{j in A} g(sum_q s_jq) + sum_q g(sum_{j in A} s_jq)``, where `concave` names
-    g as in `FeatureBased`. Otherwise like `FacilityLocationQuery`.
+    ``f(A) = eta * sum_{j in A} g(sum_q s_jq) + sum_q g(sum_{j in A} s_jq)``. Negative similarities
+    count as 0.
+
+    Choose it over `FacilityLocationQuery` for items that resemble many of the examples at once.
+
+    Parameters
+    ----------
+    data, query, metric, gamma, query_kernel
+        As for `FacilityLocationQuery`.
+    concave : {"sqrt", "log", "inverse"}
+        g, as for `FeatureBased`.
+    eta : float
+        The weight of each pick's own relevance, against balance among the examples.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> rows = [[1, 0], [0, 1], [1, 1]]
+    >>> ds.ConcaveOverModular(rows, query=[[1, 0], [0, 1]]).maximize(1).indices.tolist()
+    [2]
     """
 
     monotone = submodular = True

@@ -19,8 +19,23 @@ from dsubmod.optimize.similarity import Vectors, make_similarity
 class SaturatedCoverage(KernelFunction):
     """Rewards similarity to each item until it has had its share. Monotone and submodular.
 
-    ``f(A) = sum_i min(sum_{j in A} s_ij, alpha * sum_j s_ij)``, with `alpha` above 0 and at most 1.
-    Negative similarities count as 0. The other arguments are those of `FacilityLocation`.
+    ``f(A) = sum_i min(sum_{j in A} s_ij, alpha * sum_j s_ij)``. Negative similarities count as 0.
+
+    Choose it when a dense region should get several picks, where `FacilityLocation` gives it one.
+
+    Parameters
+    ----------
+    data, metric, gamma, kernel, n_neighbors
+        As for `FacilityLocation`.
+    alpha : float
+        The share of an item's total similarity at which it is saturated; above 0 and at most 1.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> rows = [[1, 0], [1, 0], [1, 0], [1, 0], [0, 1]]
+    >>> ds.SaturatedCoverage(rows, alpha=0.5, metric="dot").maximize(3).indices.tolist()
+    [0, 1, 4]
     """
 
     monotone = submodular = True
