@@ -44,6 +44,7 @@ def deduplicate(
     Parameters
     ----------
     data : array, DataFrame, tensor, sparse matrix, Dask or Zarr array, path or URL
+        One row per item.
     threshold : float
         A cosine above 0 and up to 1. Every drop is checked against it in float32.
     against : like `data`, optional
@@ -63,6 +64,7 @@ def deduplicate(
     Returns
     -------
     Duplicates
+        What is dropped, and for which item. ``exclude=`` and `extract` take it.
 
     Examples
     --------

@@ -96,13 +96,14 @@ def extract(
     Returns
     -------
     Extracted
+        It can be passed wherever `path` can.
 
     Examples
     --------
-    >>> import pathlib, tempfile, dsubmod as ds
-    >>> folder = pathlib.Path(tempfile.mkdtemp())
-    >>> _ = (folder / "docs.csv").write_text("id,text\\na,one\\nb,two\\n")
-    >>> ds.extract(folder / "docs.csv", ds.Ids(["b"]), folder / "subset.jsonl").n_rows
+    >>> import dsubmod as ds
+    >>> from pathlib import Path
+    >>> _ = Path("docs.csv").write_text("id,text\\na,one\\nb,two\\n")
+    >>> ds.extract("docs.csv", ds.Ids(["b"]), "subset.jsonl").n_rows
     1
     """
     if not is_paths(source):

@@ -70,6 +70,7 @@ def knn_kernel(
     Parameters
     ----------
     data : array, DataFrame, tensor, sparse matrix, Dask or Zarr array, path or URL
+        One row per item.
     n_neighbors : int
         Entries per row.
     metric, gamma
@@ -91,6 +92,15 @@ def knn_kernel(
     -------
     scipy.sparse.csr_array, or with `out` its path
         The matrix has the attributes ``recall``, measured on a sample, and ``method``.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> kernel = ds.knn_kernel([[1, 0], [1, 0], [0, 1], [0, 1]], n_neighbors=2)
+    >>> kernel.toarray()[0].tolist()
+    [1.0, 1.0, 0.0, 0.0]
+    >>> ds.FacilityLocation(kernel=kernel).maximize(2).indices.tolist()
+    [0, 2]
     """
     check_choice("metric", metric, (*METRICS, *nndescent.FURTHER_METRICS))
     check_metric(metric if metric in METRICS else "euclidean", gamma)

@@ -29,7 +29,9 @@ _SHOWN_CHARACTERS = 200
 class Selection:
     """The picks of `select` or `maximize`, in the order they were made.
 
-    Attributes
+    Each parameter is an attribute too.
+
+    Parameters
     ----------
     indices : ndarray of int64
         The picks, as rows of the input.
@@ -45,6 +47,15 @@ class Selection:
         Seconds spent in each phase.
     settings : dict
         The function, budget, seed and other options that gave this result.
+    function : SetFunction or None
+        What was maximised, which `assignment` and `weights` need. A file does not keep it.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> picks = ds.select([[1, 0], [1, 0], [1, 0], [0, 1]], 2)
+    >>> picks.indices.tolist(), picks.weights().tolist(), picks.assignment().tolist()
+    ([0, 3], [3.0, 1.0], [0, 0, 0, 3])
     """
 
     # Where the selection ran, in this process alone.
@@ -190,7 +201,13 @@ class Selection:
         return table
 
     def to_frame(self, *, weights: bool = False, rows: bool = False) -> Any:
-        """The picks as a pandas DataFrame, with the columns that `save` writes."""
+        """The picks as a pandas DataFrame, with the columns that `save` writes.
+
+        Parameters
+        ----------
+        weights, rows : bool
+            As for `save`.
+        """
         try:
             import pandas as pd
         except ImportError:
@@ -311,6 +328,13 @@ def load_selection(path: PathLike) -> Selection:
     -------
     Selection
         Gains and a value that the file does not keep are NaN, and ``exact`` is then False.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> ds.select([[1, 0], [1, 0], [0, 1]], 2).save("picks.csv")
+    >>> ds.load_selection("picks.csv").indices.tolist()
+    [0, 2]
     """
     url = existing_url(path, "path")
     table, manifest = read_picks(url)

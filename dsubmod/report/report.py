@@ -66,7 +66,19 @@ def write_report(
     overwrite: bool = False,
     **options: Any,
 ) -> None:
-    """Write the HTML report: ``Report(selection, **options).save(path)``."""
+    """Write the HTML report: ``Report(selection, **options).save(path)``.
+
+    Parameters
+    ----------
+    selection : Selection or path
+        The picks, or a file that they were saved to.
+    path : path or URL
+        The page to write.
+    overwrite : bool
+        Replace an existing file.
+    **options
+        The other arguments of `Report`.
+    """
     check_report_path(path, overwrite)
     Report(selection, **options).save(path, overwrite=overwrite)
 

@@ -35,7 +35,16 @@ class Ids(_Named):
 
     Parameters
     ----------
-    values : sequence, or the path of a file that lists them
+    values : sequence or path
+        The ids, or a file that lists them.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> import pandas as pd
+    >>> frame = pd.DataFrame([[1.0, 0], [1, 1], [0, 1]], index=[2, 0, 1])
+    >>> ds.select(frame, 1, exclude=ds.Ids([0, 1])).ids.tolist()
+    [2]
     """
 
 
@@ -44,7 +53,16 @@ class RowNumbers(_Named):
 
     Parameters
     ----------
-    values : sequence of int, or the path of a file that lists them
+    values : sequence of int, or path
+        The row numbers, or a file that lists them.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> import pandas as pd
+    >>> frame = pd.DataFrame([[1.0, 0], [1, 1], [0, 1]], index=[2, 0, 1])
+    >>> ds.select(frame, 1, exclude=ds.RowNumbers([0, 1])).ids.tolist()
+    [1]
     """
 
 

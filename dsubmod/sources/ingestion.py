@@ -124,6 +124,7 @@ def ingest(
     Returns
     -------
     Ingested
+        It can be passed wherever `path` can.
 
     Examples
     --------

@@ -53,6 +53,18 @@ def run_workflow(
     -------
     dict
         The run's manifest: its settings, versions, steps and outputs.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> import numpy as np
+    >>> np.save("vectors.npy", np.eye(4))
+    >>> train = {"budget": 2, "output": "train.csv"}
+    >>> flow = {"input": "vectors.npy", "run_folder": "run", "selection": {"train": train}}
+    >>> ds.run_workflow(flow)["status"]
+    'succeeded'
+    >>> {step["status"] for step in ds.run_workflow(flow)["steps"]}
+    {'reused'}
     """
     with ExitStack() as resources:
         run = Run(load_workflow(workflow), resources, client, overwrite, progress)

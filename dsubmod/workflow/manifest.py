@@ -34,6 +34,16 @@ def workflow_status(workflow: Source) -> dict[str, Any]:
     dict
         Its ``"status"`` is ``"succeeded"``, ``"failed"``, ``"stopped"`` (by a signal),
         ``"running"``, ``"died"`` (killed without warning) or ``"not started"``.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> import numpy as np
+    >>> np.save("vectors.npy", np.eye(4))
+    >>> train = {"budget": 2, "output": "train.csv"}
+    >>> flow = {"input": "vectors.npy", "run_folder": "run", "selection": {"train": train}}
+    >>> ds.workflow_status(flow)["status"]
+    'not started'
     """
     if isinstance(workflow, Mapping) or not storage.is_folder(locations.absolute(workflow)):
         folder = RunFolder(load_workflow(workflow).run_folder)
