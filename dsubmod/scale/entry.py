@@ -62,7 +62,7 @@ def select(
     data : SetFunction, or an array, DataFrame, tensor, sparse matrix, Dask or Zarr array or path
         Data stands for ``FacilityLocation(data, metric=metric)``.
     budget, optimizer, epsilon, seed, costs, target, groups, quotas, initial, exclude, stop
-        As for `SetFunction.maximize`, and so is `progress`.
+        As for `SetFunction.maximize`.
     metric : {"cosine", "euclidean", "dot"}, optional
     effort : {"low", "medium", "high"}
         The dial between time and quality. "low" is a first look at a job that runs in parts.
@@ -77,6 +77,8 @@ def select(
         A place that all workers can reach, for files that are removed at the end.
     checkpoint : path or URL, optional
         Keep those files here instead, so that running the same job again skips finished tasks.
+    progress : bool, optional
+        By default shown on a terminal or in a notebook.
 
     Returns
     -------
@@ -88,6 +90,15 @@ def select(
     -----
     UserWarning
         If the picks are no better than random ones.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> rows = [[1, 0], [1, 0.1], [1, -0.1], [0, 1]]
+    >>> ds.select(rows, 2).indices.tolist()
+    [1, 3]
+    >>> ds.select(rows, 1, initial=[3]).indices.tolist()
+    [0]
     """
     function = _function(data, metric)
     model = model_of(function)
@@ -145,7 +156,28 @@ def plan(
     progress: bool | None = None,
     **options: Any,
 ) -> Plan:
-    """What `select` would do with the same arguments, without doing it."""
+    """What `select` would do with the same arguments, without doing it.
+
+    Parameters
+    ----------
+    data, budget, metric, effort, strategy, partition, client, scratch, checkpoint, progress
+        As for `select`.
+    **options
+        Its other arguments.
+
+    Returns
+    -------
+    Plan
+        A forecast of the tasks, memory and scratch. Print it.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> import numpy as np
+    >>> rows = np.random.default_rng(0).normal(size=(100_000, 8))
+    >>> ds.plan(rows[:1000], 100).strategy, ds.plan(rows, 100).strategy
+    ('exact', 'partitioned')
+    """
     function = _function(data, metric)
     model = model_of(function)
     problem = make_problem(
