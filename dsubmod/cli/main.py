@@ -11,15 +11,13 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import NoReturn
 
-from dsubmod import __version__
-
 # Each name is a module of this package.
 COMMANDS = {
     "select": "pick a subset of a data set",
     "ingest": "store files as a ground set, or add to one",
     "dedup": "find near-duplicates, or leaks from another set",
     "extract": "copy the picked rows out of the original files",
-    "info": "describe and verify a store or an output",
+    "info": "describe and verify a store or an output; or this installation",
     "kernel": "build and store a nearest-neighbour kernel",
     "report": "write an HTML report on an earlier selection",
     "certify": "prove how close some picks are to the best possible",
@@ -53,6 +51,18 @@ class _Terminated(KeyboardInterrupt):
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(EXIT_BAD_INPUT, _diagnostic("error", f"{message} (see {self.prog} --help)\n"))
+
+
+class _ShowVersion(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> NoReturn:
+        from dsubmod.cli.environment import describe_environment
+        from dsubmod.cli.info import print_facts
+
+        facts = describe_environment()
+        # Scripts parse standard output, so it stays one line.
+        print("dsubmod", facts.pop("dsubmod"), flush=True)
+        print_facts(facts, sys.stderr)
+        parser.exit()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -104,7 +114,9 @@ def _build_parser(chosen: str | None) -> argparse.ArgumentParser:
         epilog="Start with `dsubmod demo`. Every command has its own --help.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"dsubmod {__version__}")
+    parser.add_argument(
+        "--version", action=_ShowVersion, nargs=0, help="show the version and this installation"
+    )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         # An abbreviated flag would break as soon as a later release adds a similar one.

@@ -67,7 +67,7 @@ def modules_loaded_by(code):
 
 
 def test_import_and_help_load_nothing_heavy():
-    argvs = [["--help"], ["--version"], *([command, "--help"] for command in COMMANDS)]
+    argvs = [["--help"], *([command, "--help"] for command in COMMANDS)]
     code = f"from dsubmod.cli.main import main\nassert not any(map(main, {argvs}))"
     loaded = modules_loaded_by(code)
     assert "dsubmod.cli.select" in loaded
