@@ -1,6 +1,7 @@
 """The rows of the suites `certify` and `weights`: exact passes over the items after a selection."""
 
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from bench.rows import Row, Sets, budgets
 def certify_rows(sets: Sets) -> dict[str, Row]:
     transformed, images = sets.text_transformer, sets.small[0]
     head = transformed.head(sets.size(20_000))
-    return {
+    rows: dict[str, Row] = {
         "certify/text-small-1%": partial(_certify, head, budgets(head)[1], 0.93),
         "certify/text-small-10%": partial(_certify, head, budgets(head)[2], 0.93),
         "certify/images-0.1%": partial(_certify, images, budgets(images)[0], None),
@@ -22,6 +23,16 @@ def certify_rows(sets: Sets) -> dict[str, Row]:
         "weights/images": partial(_weights, sets.large, 1, None),
         "weights/text": partial(_weights, sets.text, None, 2),
     }
+    if sets.p_median is not None:
+        rows["certify/p-median"] = partial(_known_optima, sets.p_median)
+    return rows
+
+
+def _known_optima(folder: Path, bench: Bench, result: Result) -> None:
+    result.job = "bounds on OR-Library's p-median problems, against their known optima"
+    run = bench.ours("efforts.certify_on_graphs", once=True, folder=str(folder.resolve()))
+    result.runs.append(run)
+    result.check("least gap, in percent", run.facts["least_percent"], ">=", 0)
 
 
 def _after(selected: Run, data: Dataset) -> dict[str, object]:

@@ -1,6 +1,6 @@
 """High effort on every function, and against FasterPAM on vectors and p-median problems."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -51,6 +51,24 @@ def select_on_graphs(record: Record, folder: str, effort: str) -> None:
     _solve_graphs(record, folder, solve)
 
 
+def certify_on_graphs(record: Record, folder: str) -> None:
+    """Find by how much of the optimal cost each bound errs on the safe side."""
+    gaps = []
+    for distances, n_medians, optimum in _problems(folder):
+        function = dsubmod.FacilityLocation(kernel=distances.max() - distances)
+        picks = function.maximize(n_medians)
+        with record.timed():
+            bound = dsubmod.certify(function, picks).upper_bound
+        gaps.append(100 * (1 - (distances.max() * len(distances) - bound) / optimum))
+    record.facts.update(least_percent=float(min(gaps)), mean_percent=float(np.mean(gaps)))
+
+
+def _problems(folder: str) -> Iterator[tuple[np.ndarray, int, float]]:
+    for line in Path(folder, "optima.txt").read_text().splitlines():
+        name, optimum = line.split()
+        yield *read_graph(Path(folder, f"{name}.txt")), float(optimum)
+
+
 def read_graph(path: Path) -> tuple[np.ndarray, int]:
     """Return a problem's shortest paths and its number of medians."""
     from scipy.sparse.csgraph import shortest_path
@@ -66,12 +84,10 @@ def _solve_graphs(
     record: Record, folder: str, solve: Callable[[np.ndarray, int], np.ndarray]
 ) -> None:
     excesses = []
-    for line in Path(folder, "optima.txt").read_text().splitlines():
-        name, optimum = line.split()
-        distances, n_medians = read_graph(Path(folder, f"{name}.txt"))
+    for distances, n_medians, optimum in _problems(folder):
         with record.timed():
             picks = solve(distances, n_medians)
-        excesses.append(100 * (distances[picks].min(axis=0).sum() / float(optimum) - 1))
+        excesses.append(100 * (distances[picks].min(axis=0).sum() / optimum - 1))
     record.facts.update(
         percent_above=float(np.mean(excesses)), optimal=excesses.count(0), problems=len(excesses)
     )
