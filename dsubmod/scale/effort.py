@@ -22,7 +22,7 @@ _MEDIUM = Effort(
 )
 EFFORT = {
     "low": _MEDIUM._replace(
-        items_per_pick=24, recall=0.8, full_recall=0.85, sampled_per_pick=3, hasty=True
+        items_per_pick=19, recall=0.8, full_recall=0.85, sampled_per_pick=3, hasty=True
     ),
     "medium": _MEDIUM,
     # It searches from medium's own picks, which is why it is never worse.

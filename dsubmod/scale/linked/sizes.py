@@ -85,7 +85,7 @@ class LinkedSizes(Sizes):
     def for_ranking(cls, job: Job) -> LinkedSizes:
         """Sizes for putting given picks in order, which takes fewer items than choosing them."""
         sizes = cls(job)
-        sizes.effort = sizes.effort._replace(items_per_pick=_COARSE_ITEMS_PER_PICK)
+        sizes.effort = sizes.effort._replace(items_per_pick=_COARSE_ITEMS_PER_PICK, hasty=True)
         return sizes
 
     def _trades(self, n_picks: int) -> bool:
@@ -101,7 +101,7 @@ class LinkedSizes(Sizes):
         """What a level's link must find if it is searched on a graph."""
         if level.recall >= _STRICT_RECALL:
             return level.recall
-        traded = self._has_traded(level.n_picks, level.n_candidates)
+        traded = level.recall < self.effort.recall  # which the search's link is not
         return level.recall - (_TRADED_ALLOWANCE if traded else _GRAPH_ALLOWANCE)
 
     def cluster_rows(self, n_picks: int) -> int:
@@ -170,6 +170,8 @@ class LinkedSizes(Sizes):
             n_near = min(n_near, dense.n_candidates // n_picks)
             return dense._replace(n_screened=0), n_near
         most = max(_MOST_NEIGHBORS * n_picks // _REACH, _MOST_NEIGHBORS)
+        if n_near and self._trades(n_picks):  # the items near the picks are the better candidates
+            n_nominees = min(n_nominees, self._n_usual(n_picks, True))
         n_candidates = min(n_nominees + n_near * n_picks, n_items, most)
         n_chosen = n_picks + self.job.n_held
         n_linked = max(self.effort.items_per_pick * n_chosen, _FEWEST_ITEMS)
