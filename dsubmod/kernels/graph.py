@@ -30,7 +30,7 @@ Step = Callable[[str, Callable[..., Arrays], Sequence[tuple]], list[Arrays]]  # 
 SEGMENT_BYTES = 384 << 20  # of codes and edges, which a search reads at random
 _DEGREE = 48  # neighbours per row, at most: three cache lines
 _LISTED_CELLS, _LISTED_ROWS = 32, 40  # half the cells would need searches three times as deep
-_LOW_RECALL, _FEW_LISTED_CELLS = 0.85, 12  # but walks for a low recall are short on any graph
+_LOW_RECALL, _FEW_LISTED = 0.85, (12, 24)  # but walks for a low recall are short on any graph
 _SLACK = 1.1  # for `core.graph.thin`: halves the lists, and saves a third of a search's products
 # Times the root of the number of groups, so that routing grows slowly.
 _TOP_PROBES, _FEW_TOP_PROBES = 1.5, 0.75
@@ -74,8 +74,8 @@ def build_graph(step: Step, index: StoredIndex, aim: Aim) -> int | None:
     whole = [(index, at, run) for at, run in enumerate(segments)]
     step("encode", _encode_shard, [(index, number) for number in range(index.n_shards)])
     step("join", _join_codes, whole)
-    count = max(_LISTED_ROWS, shortlist_size(aim.k) * bool(index.own_queries))
-    n_cells = _FEW_LISTED_CELLS if aim.recall < _LOW_RECALL else _LISTED_CELLS
+    n_cells, count = _FEW_LISTED if aim.recall < _LOW_RECALL else (_LISTED_CELLS, _LISTED_ROWS)
+    count = max(count, shortlist_size(aim.k) * bool(index.own_queries))
     step("list-0", _list_neighbors, [(*shard, count, n_cells) for shard in shards])
     index.discard("coded", "bytes")
     for turn, saving in enumerate((*_MENDING_SAVES, 0)):

@@ -26,5 +26,5 @@ EFFORT = {
     ),
     "medium": _MEDIUM,
     # It searches from medium's own picks, which is why it is never worse.
-    "high": _MEDIUM._replace(near_per_pick=8),
+    "high": _MEDIUM._replace(near_per_pick=12),
 }

@@ -135,7 +135,7 @@ class PartStore:
         for slot, width in self.widths.items():
             ranges[str(slot) if width > 0 else f"{slot}.indptr"] = (start, stop + (width < 0))
         arrays = self.scratch.read(name, ranges)
-        rows = {}
+        rows: dict[int, Rows] = {}
         for slot, width in self.widths.items():
             if width > 0:
                 rows[slot] = arrays[str(slot)]

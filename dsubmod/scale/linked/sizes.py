@@ -36,7 +36,7 @@ _GRAPH_ALLOWANCE, _STRICT_RECALL = 0.04, 0.95
 # cheaper than the few points of recall that they replace. Either is worth under 1% of the score.
 # Linking half the items instead would cost 1% to 2.5%. Narrow rows are quick to search anyway.
 _FEWEST_TRADING_ITEMS, _FEWEST_TRADING_BYTES, _TRADING_ITEMS_PER_PICK = 200_000, 768, range(64, 500)
-_TRADED_RECALL, _TRADED_ALLOWANCE = 0.03, 0.11
+_TRADED_RECALL, _TRADED_ALLOWANCE = 0.03, 0.13
 
 # Levels: times more picks than the level before. A link's reach suits only a range of spacings.
 _LEVEL_RATIO = 8
