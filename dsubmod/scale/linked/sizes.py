@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 
+from dsubmod.optimize.cost import SampleSize
 from dsubmod.scale.context import SAMPLE_ROWS, WHOLE_UP_TO, linked_coverages
 from dsubmod.scale.job import Job
 from dsubmod.scale.sizes import CANDIDATES_PER_PICK, FEWEST_CANDIDATES, Level, Sizes
@@ -288,7 +289,7 @@ class LinkedSizes(Sizes):
         n_linked = sum(n if links_all(n_items, n) else n_items for n in self._represented)
         n_bytes = n_linked * (_EDGE_BYTES * (n_neighbors + 1) + _ITEM_BYTES)
         if len(job.needs.inputs) > 1 or job.needs.summed:  # there may be terms without a link
-            cost = job.model.cost(n_candidates + job.n_held, 0, n_chosen)
+            cost = job.model.cost(n_candidates + job.n_held, SampleSize(0), n_chosen)
             n_bytes += int(cost.n_bytes) // _UNLINKED_SHARE
         return n_bytes
 
