@@ -17,7 +17,7 @@ import numpy as np
 from dsubmod.optimize.problem import Problem, Reserve, cheapest, ranks_in_label
 from dsubmod.shuffle.items import uniform
 from dsubmod.sources import union
-from dsubmod.sources.columns import Column, Listed, Remembered, spans
+from dsubmod.sources.columns import Column, Listed, Remembered
 
 _SAMPLE_STREAM = 0x5A3F  # apart from those that the same seed gives the selection
 _SAMPLE_MARGIN, _SAMPLE_EXTRA = 4, 64  # times what is wanted, and more: too few are then unheard of
@@ -70,18 +70,20 @@ class LargeProblem(Problem):
         count = max(sizes.sum(), 1)
         return Census(self.initial, sizes, n_barred, total / count, inverse / count)
 
-    def free_blocks(self) -> Iterator[Reserve]:
-        """The allowed items in order, a block at a time, with their labels and costs."""
+    def _allowed_blocks(self) -> Iterator[np.ndarray]:
         listed = Listed(union(self.initial, self.excluded), self.n_items)
-        groups: Any = self.quotas and self.quotas.groups
-        costs: Any = self.costs
-        for start, stop in spans(self.n_items):
-            at = np.flatnonzero(~(self.barred.read(start, stop) | listed.read(start, stop)))
-            yield Reserve(
-                start + at,
-                np.zeros(len(at), np.int32) if groups is None else groups.read(start, stop)[at],
-                np.ones(len(at)) if costs is None else costs.read(start, stop)[at],
-            )
+        return (
+            ~(barred | listed.read(at, at + len(barred))) for at, barred in self.barred.blocks()
+        )
+
+    def learn(self, items: np.ndarray, groups: np.ndarray, costs: np.ndarray) -> None:
+        """Take the options of some allowed items from the tasks that read them."""
+        columns = (self.barred, self.quotas and self.quotas.groups, self.costs)
+        for column, values in zip(
+            columns, (np.zeros(len(items), bool), groups, costs), strict=True
+        ):
+            if isinstance(column, Remembered):
+                column.learn(items, values)
 
     def loaded(self) -> Problem:
         own = self._fields()
@@ -95,9 +97,6 @@ class LargeProblem(Problem):
 
     def allowed(self) -> np.ndarray:
         return super().allowed() & ~np.asarray(self.barred)
-
-    def allows(self, items: np.ndarray) -> np.ndarray:
-        return ~(self.barred[items] | np.isin(items, union(self.initial, self.excluded)))
 
     @cached_property
     def label_sizes(self) -> np.ndarray:
@@ -142,21 +141,6 @@ class LargeProblem(Problem):
             if self.costs is None and len(kept.items) == counts.sum():
                 break
         return kept
-
-    def essentials(self) -> np.ndarray:
-        quotas, reserved = self.quotas, self.reserve.items
-        if quotas is None or self.costs is not None or self.target is not None:
-            return reserved
-        found, n_missing = [reserved], int(min(self.budget, self.n_allowed)) - len(reserved)
-        room, reserved = quotas.maximums - quotas.minimums, np.sort(reserved)
-        for block in self.free_blocks() if n_missing > 0 else ():
-            block = block.at((room[block.groups] > 0) & ~np.isin(block.items, reserved))
-            block = block.at(ranks_in_label(block.groups) < room[block.groups])
-            found.append(block.items[:n_missing])
-            room = room - np.bincount(block.groups, minlength=len(room))
-            if (n_missing := n_missing - len(block.items)) <= 0:
-                break
-        return union(*found)
 
     def rivals_of(self, picks: np.ndarray) -> np.ndarray:
         wanted = np.array([len(picks)]) if self.quotas is None else self.quotas.sizes(picks)

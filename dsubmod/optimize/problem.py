@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
@@ -16,7 +17,7 @@ from dsubmod.optimize.model import Model
 from dsubmod.optimize.quotas import Quotas, make_quotas
 from dsubmod.optimize.values import number_column
 from dsubmod.sources import union
-from dsubmod.sources.columns import Column, Listed
+from dsubmod.sources.columns import Column, Listed, spans
 from dsubmod.sources.items import open_mask
 
 OPTIMIZERS = ("auto", "naive", "lazy", "stochastic", "lazier")
@@ -38,6 +39,14 @@ class Reserve(NamedTuple):
 
     def at(self, positions: np.ndarray) -> Reserve:
         return Reserve(*(values[positions] for values in self))
+
+
+def places_in(items: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The position of each wanted item among the ascending `items`, or -1."""
+    if not len(items):
+        return np.full(len(wanted), -1)
+    places = np.searchsorted(items, wanted)
+    return np.where(items.take(places, mode="clip") == wanted, places, -1)
 
 
 def ranks_in_label(groups: np.ndarray) -> np.ndarray:
@@ -93,8 +102,20 @@ class Problem:
         mask[self.initial] = mask[self.excluded] = False
         return mask
 
-    def allows(self, items: np.ndarray) -> np.ndarray:
-        return self.allowed()[items]
+    def _allowed_blocks(self) -> Iterator[np.ndarray]:
+        allowed = self.allowed()
+        return (allowed[start:stop] for start, stop in spans(self.n_items))
+
+    def free_blocks(self) -> Iterator[Reserve]:
+        """The allowed items in order, a block at a time, with their labels and costs."""
+        quotas, costs = self.quotas, self.costs
+        for (start, stop), allowed in zip(spans(self.n_items), self._allowed_blocks(), strict=True):
+            at = np.flatnonzero(allowed)
+            yield Reserve(
+                start + at,
+                np.zeros(len(at), np.int32) if quotas is None else quotas.groups[start:stop][at],
+                np.ones(len(at)) if costs is None else costs[start:stop][at],
+            )
 
     @cached_property
     def n_allowed(self) -> int:
@@ -152,10 +173,19 @@ class Problem:
 
     def essentials(self) -> np.ndarray:
         """Items with which the quotas and the budget can be met, whatever else is nominated."""
-        if self.quotas is None or self.costs is not None or self.target is not None:
-            return self.reserve.items
-        indifferent = core.Modular(np.zeros(self.n_items))
-        return core.Greedy(indifferent, self.limits(), lazy=True).run()[0]
+        quotas, reserved = self.quotas, self.reserve.items
+        if quotas is None or self.costs is not None or self.target is not None:
+            return reserved
+        found, n_missing = [reserved], int(min(self.budget, self.n_allowed)) - len(reserved)
+        room = quotas.maximums - quotas.minimums
+        for block in self.free_blocks() if n_missing > 0 else ():
+            block = block.at((room[block.groups] > 0) & ~np.isin(block.items, reserved))
+            block = block.at(ranks_in_label(block.groups) < room[block.groups])
+            found.append(block.items[:n_missing])
+            room = room - np.bincount(block.groups, minlength=len(room))
+            if (n_missing := n_missing - len(block.items)) <= 0:
+                break
+        return union(*found)
 
     def rivals_of(self, picks: np.ndarray) -> np.ndarray:
         """Allowed items, among which to draw random sets like the picks: all, or a fair sample."""
@@ -187,16 +217,15 @@ class Problem:
     def on(self, items: np.ndarray) -> Problem:
         """The same problem with only the ascending `items` to pick from, numbered from 0."""
         reserve = self.reserve
-        places = np.searchsorted(items, reserve.items)
-        present = np.append(items, -1)[places] == reserve.items
+        held, barred = places_in(items, self.initial), places_in(items, self.excluded)
         return replace(
             self,
             n_items=len(items),
-            initial=np.flatnonzero(np.isin(items, self.initial)),
-            excluded=np.flatnonzero(np.isin(items, self.excluded)),
+            initial=union(held[held >= 0]),
+            excluded=union(barred[barred >= 0]),
             costs=None if self.costs is None else self.costs[items],
             quotas=self.quotas and replace(self.quotas, groups=self.quotas.groups[items]),
-            outer_reserve=reserve._replace(items=np.where(present, places, -1)),
+            outer_reserve=reserve._replace(items=places_in(items, reserve.items)),
         )
 
     def check_feasible(self) -> None:

@@ -19,6 +19,7 @@ from dsubmod.runtime import Arrays
 from dsubmod.scale.context import BRIEF_ROWS, Context, Samples, TaskScope
 from dsubmod.scale.job import Job
 from dsubmod.scale.merge import Merger
+from dsubmod.scale.options import FREE, STATE, described, learn
 from dsubmod.scale.pool import Batch, Pool
 from dsubmod.scale.workspace import Workspace
 from dsubmod.shuffle.parts import Part
@@ -143,21 +144,22 @@ def _wins_at_a_glance(
         n_items = int(min(n_items / share, _GLANCED_PAIRS / len(held)))
         if n_items * share < _FEWEST_TELLING_ITEMS and len(held) > _GLANCED_ITEMS:
             return True  # telling would cost as much as the job
-    task: tuple = (workspace.shared,)
-    sampled = runner.map("measure", _sampled_items, [task], name="doubts/sample")[0]["items"]
-    sets = [
-        first,
-        *_random_matches(problem, first, union(sampled[problem.allows(sampled)], first)),
-    ]
+    task: tuple = (workspace.shared, workspace.options_slot)
+    (sampled,) = runner.map("measure", _free_sample, [task], name="doubts/sample")
+    learn(problem, [sampled])
+    sets = [first, *_random_matches(problem, first, union(sampled["items"], first))]
     known = pool.batch(union(held, first, *workspace.context.needs.anchors))
     task = (workspace.shared, known, held, sets, n_items)
     ours, *others = runner.map("measure", _glance, [task], name="doubts/glance")[0]["values"]
     return bool(ours > np.nan_to_num(others, nan=-np.inf).max() + _ROUNDING * abs(ours))
 
 
-def _sampled_items(context: Context) -> Arrays:
-    ground = context.ground
-    return {"items": ground.store.only().read(ground.sample_of(BRIEF_ROWS)).items}
+def _free_sample(context: Context, slot: int) -> Arrays:
+    store, sample = context.ground.store, context.ground.sample_of(BRIEF_ROWS)
+    if slot < 0:
+        return described(store.only().read(sample), slot)
+    free = store.only(slot).read(sample, lambda part: part.rows[slot][:, STATE] == FREE)
+    return described(free, slot)
 
 
 def _glance(

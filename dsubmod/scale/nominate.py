@@ -12,6 +12,7 @@ import numpy as np
 from dsubmod.optimize.problem import Problem
 from dsubmod.runtime import Arrays
 from dsubmod.scale.nominator import GroupTask, Nominator, Orders
+from dsubmod.scale.options import learn
 from dsubmod.scale.pool import Batch, Nominees
 from dsubmod.scale.sizes import Sizes
 from dsubmod.scale.workspace import Workspace
@@ -96,6 +97,7 @@ class Nomination:
         """`homes` are the ground groups that the tasks' items come from, or -1."""
         calls = [(self.workspace.shared, orders, task) for task in tasks]
         results = self.workspace.runner.map("nominate", self._nominator.run, calls, name=name)
+        learn(self.problem, results)
         lists = [
             Nominees(
                 extent=Extent(task.name, 0, int(result["starts"][-1])),

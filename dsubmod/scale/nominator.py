@@ -24,7 +24,7 @@ from dsubmod.scale.context import (
     lead_vectors,
     slot_of,
 )
-from dsubmod.scale.options import EXCLUDED, FREE, HELD, STATE, costs_in, groups_in
+from dsubmod.scale.options import EXCLUDED, FREE, HELD, STATE, costs_in, described, groups_in
 from dsubmod.scale.pool import Batch
 from dsubmod.shuffle.items import contains, labels_by_member, members_by_label
 from dsubmod.shuffle.parts import Group, Part
@@ -112,11 +112,12 @@ class Nominator:
             picks.append(whole.items[chosen])
             scores.append(own_scores)
         items = np.concatenate(picks)
-        store.write(self.task.name, part.at(np.searchsorted(part.items, items)))
-        listed = {"items": items, "scores": np.concatenate(scores)}
+        nominees = part.at(np.searchsorted(part.items, items))
+        store.write(self.task.name, nominees)
+        listed = {**described(nominees, orders.options_slot), "scores": np.concatenate(scores)}
         if orders.unlisted:
             store.scratch.write(f"{self.task.name}-list", listed)
-            listed = {"items": picks[0], "scores": scores[0]}  # which are empty
+            listed = {key: values[:0].copy() for key, values in listed.items()}
         return {**listed, "starts": np.cumsum(list(map(len, picks))), "cut_at": cut_at}
 
     def _form_clusters(self) -> list[np.ndarray]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 from dsubmod.optimize.large_problem import LargeProblem
 from dsubmod.optimize.problem import Problem
 from dsubmod.optimize.values import from_digits, to_digits
+from dsubmod.runtime import Arrays
+from dsubmod.shuffle.parts import Part
 from dsubmod.sources.columns import Column, ColumnGround, Listed, Mapped
 from dsubmod.stores import GroundSet
 
@@ -51,3 +54,22 @@ def groups_in(options: np.ndarray) -> np.ndarray:
 
 def costs_in(options: np.ndarray) -> np.ndarray:
     return from_digits(options[:, _COST])
+
+
+def described(part: Part, slot: int) -> Arrays:
+    """Some free items with their labels and costs, as far as the options hold those."""
+    options = part.rows.get(slot, np.empty((0, 0)))
+    return {
+        "items": part.items,
+        "groups": groups_in(options) if options.shape[1] >= _GROUP.stop else np.empty(0, np.int32),
+        "costs": costs_in(options) if options.shape[1] >= _COST.stop else np.empty(0),
+    }
+
+
+def learn(problem: Problem, results: Sequence[Arrays]) -> None:
+    """Spare the driver a pass over the stored columns for what tasks have `described`."""
+    if results and isinstance(problem, LargeProblem):
+        joined = (
+            np.concatenate([of[key] for of in results]) for key in ("items", "groups", "costs")
+        )
+        problem.learn(*joined)

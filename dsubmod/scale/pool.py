@@ -53,9 +53,9 @@ class Pool:
         """Of an item that is listed twice, the first entry counts."""
         counts = [len(nominees.items) for nominees in lists]
         items, first = np.unique(np.concatenate([n.items for n in lists]), return_index=True)
-        homes = np.repeat(np.arange(len(lists)), counts)[first]
+        homes = np.repeat(np.arange(len(lists), dtype=np.int32), counts)[first]
         scores = np.concatenate([nominees.scores for nominees in lists])[first]
-        groups = np.array([nominees.group for nominees in lists])[homes]
+        groups = np.array([nominees.group for nominees in lists], np.int32)[homes]
         extents = [nominees.extent for nominees in lists]
         return cls(extents=extents, items=items, scores=scores, homes=homes, groups=groups)
 

@@ -53,7 +53,9 @@ class Column(ABC):
     def __iter__(self) -> Iterator[Any]:
         return chain.from_iterable(block.tolist() for _, block in self.blocks())
 
-    def __getitem__(self, items: np.ndarray) -> np.ndarray:
+    def __getitem__(self, items: np.ndarray | slice) -> np.ndarray:
+        if isinstance(items, slice):
+            return self.read(*items.indices(self.n_items)[:2])
         return self.take(np.flatnonzero(items) if items.dtype == bool else items)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -184,14 +186,27 @@ class Remembered(Column):
         return self._column.read(start, stop)
 
     def take(self, items: np.ndarray) -> np.ndarray:
+        starts = range(0, max(len(items), 1), BLOCK_ROWS)
+        runs = [items[start : start + BLOCK_ROWS] for start in starts]  # for small temporaries
+        new = np.concatenate([run[~self._knows(run)] for run in runs])
+        if len(new):
+            self.learn(new, self._column.take(new))
         known, values = self._known
-        places = np.searchsorted(known, items)
-        is_new = known.take(places, mode="clip") != items if len(known) else slice(None)
-        if len(new := np.unique(items[is_new])):
-            at = np.searchsorted(known, new)
-            known, values = np.insert(known, at, new), np.insert(values, at, self._column.take(new))
-            self._known, places = (known, values), np.searchsorted(known, items)
-        return values[places]
+        return np.concatenate([values[np.searchsorted(known, run)] for run in runs])
+
+    def _knows(self, items: np.ndarray) -> np.ndarray:
+        known = self._known[0]
+        if not len(known):
+            return np.zeros(len(items), bool)
+        return known.take(np.searchsorted(known, items), mode="clip") == items
+
+    def learn(self, items: np.ndarray, values: np.ndarray) -> None:
+        """Keep values that were read elsewhere."""
+        items, values = np.append(self._known[0], items), np.append(self._known[1], values)
+        order = np.argsort(items, kind="stable")
+        items, first = items[order], np.ones(len(items), bool)
+        np.not_equal(items[1:], items[:-1], out=first[1:])
+        self._known = items[first], values[order][first]
 
     def __reduce__(self) -> tuple:
         return Remembered, (self._column,)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dsubmod as ds
+from dsubmod import core
 from dsubmod.optimize.large_problem import LargeProblem
 from dsubmod.optimize.model import model_of
 from dsubmod.optimize.problem import make_problem
@@ -50,9 +51,11 @@ def both_kinds(seed):
 def assert_alike(plain, large, items):
     assert (large.n_allowed, large.most_picks()) == (plain.n_allowed, plain.most_picks())
     assert large.settings == plain.settings
-    assert sorted(large.essentials()) == sorted(plain.essentials())
+    needed = plain.reserve.items
+    if plain.quotas is not None and plain.costs is None:  # what greedy takes when all gains tie
+        needed = core.Greedy(core.Modular(np.zeros(N)), plain.limits(), lazy=True).run()[0]
+    assert sorted(large.essentials()) == sorted(plain.essentials()) == sorted(needed)
     np.testing.assert_equal(tuple(large.reserve), tuple(plain.reserve))
-    np.testing.assert_equal(large.allows(items), plain.allowed()[items])
     np.testing.assert_equal(large.on(items).limits().admitted(), plain.limits().admitted()[items])
     np.testing.assert_equal(large.loaded().limits().admitted(), plain.limits().admitted())
     if plain.quotas is not None:

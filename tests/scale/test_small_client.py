@@ -163,3 +163,15 @@ def test_a_merge_needs_no_table_of_all_items(small, monkeypatch):
     assert "linked to" in str(ds.plan(small, 600, strategy="partitioned"))
     picks = ds.select(small, 600, strategy="partitioned")
     assert picks.indices.tolist() == expected.indices.tolist()
+
+
+def test_the_client_learns_the_candidates_options_from_the_tasks(small, monkeypatch):
+    looked_up, take = [], columns.KeptColumn.take
+
+    def counted(column, items):
+        looked_up.extend(items)
+        return take(column, items)
+
+    monkeypatch.setattr(columns.KeptColumn, "take", counted)
+    ds.select(small, 60, strategy="partitioned", groups="label", exclude="bad")
+    assert 0 < len(looked_up) <= 4 * 60  # two columns, for the gathered items that meet the quotas

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsubmod import core
-from dsubmod.optimize.problem import Problem, Reserve
+from dsubmod.optimize.problem import Problem, Reserve, places_in
 from dsubmod.scale.options import EXCLUDED, FREE, HELD, STATE, costs_in, groups_in
 from dsubmod.shuffle.items import contains
 from dsubmod.sources import union
@@ -53,8 +53,7 @@ class Gate(NamedTuple):
         """On the picks, followed by further `items`, whose options are `theirs`."""
         own, both = self.problem, np.append(self.picks, items)
         order = np.argsort(both, kind="stable")
-        places = np.append(order, -1)[np.searchsorted(both[order], self.reserve.items)]
-        places[np.append(both, -1)[places] != self.reserve.items] = -1
+        places = np.append(order, -1)[places_in(both[order], self.reserve.items)]
         costs, quotas = own.costs, own.quotas
         if costs is not None and theirs.costs is not None:
             costs = np.append(costs, theirs.costs)

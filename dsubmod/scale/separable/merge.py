@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dsubmod import core
-from dsubmod.optimize.large_problem import LargeProblem
 from dsubmod.optimize.problem import Problem
 from dsubmod.optimize.solve import (
     FINITE,
@@ -309,7 +308,6 @@ def _offers(clusters: Sequence[Cluster]) -> list[tuple[float, float, int, int]]:
 
 
 def _admits_any(problem: Problem, gate: Gate) -> bool:
-    assert isinstance(problem, LargeProblem)
     for block in problem.free_blocks():
         items, groups, costs = block.at(~contains(gate.picks, block.items))
         theirs = replace(
