@@ -11,11 +11,14 @@ from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 import dsubmod
 from dsubmod.runtime.errors import ClusterError
 from dsubmod.runtime.threads import task_scope
 
 DEFAULT_WORKER_TIMEOUT = 300.0
+_MOST_PLAIN_BYTES = 1 << 16
 _POLL_SECONDS = 0.5
 
 
@@ -231,7 +234,7 @@ class DaskCluster:
             self._collect("start", self._submit("start", abs, [0]), lambda n_done: None)
 
 
-def _run_task(call: tuple[str, bytes, bytes, list[int]], shared: list) -> Any:
+def _run_task(call: tuple[str, Any, Any, list[int]], shared: list) -> Any:
     from distributed import get_worker
 
     version, pickled_func, pickled_arguments, slots = call
@@ -268,16 +271,18 @@ async def _first_unseen(urls: Iterable[str]) -> tuple[str, str] | None:
     return None
 
 
-def _pickled(obj: Any) -> bytes:
+def _pickled(obj: Any) -> Any:
+    """Bytes, or many of them as an array: Dask copies bytes about eight times, and arrays not."""
     import cloudpickle
 
     try:
-        return cloudpickle.dumps(obj, protocol=5)
+        pickled = cloudpickle.dumps(obj, protocol=5)
     except (TypeError, pickle.PicklingError) as error:
         raise TypeError(
             f"the job cannot be sent to the workers ({error}); "
             "keep locks, open files and the like out of the function, or run without a client"
         ) from error
+    return np.frombuffer(pickled, np.uint8) if len(pickled) > _MOST_PLAIN_BYTES else pickled
 
 
 def _is_lost_connection(error: BaseException | None) -> bool:

@@ -269,3 +269,10 @@ class TestResources:
         script = "import sys, dsubmod.runtime as rt; rt.Runner(); print(*sys.modules)"
         loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
         assert not {"dask", "distributed", "fsspec", "tqdm"} & set(loaded)
+
+
+def test_large_arguments_reach_the_workers_whole(client):
+    large = np.arange(100_000)
+    with Runner(client, False) as runner:
+        tasks = [(large + 1, runner.share(large))]
+        assert runner.map("test", np.dot, tasks) == [(large + 1) @ large]
