@@ -64,10 +64,12 @@ def select(
     budget, optimizer, epsilon, seed, costs, target, groups, quotas, initial, exclude, stop
         As for `SetFunction.maximize`.
     metric : {"cosine", "euclidean", "dot"}, optional
+        For plain data, "cosine" by default. A function has its own.
     effort : {"low", "medium", "high"}
         The dial between time and quality. "low" is a first look at a job that runs in parts.
         "high" goes on from greedy's picks by swaps, and ranks what it finds by gain.
     strategy : {"auto", "exact", "partitioned"}
+        Exact greedy in this process, or the job in parts. "auto" goes by the forecast cost.
     partition : "auto", "kmeans", "random", or labels (an array or a column's name)
         How to split the items. "auto" is k-means for facility location, and else random parts
         with short lists of nominees. "random" keeps to the slower scheme that has a guarantee.
