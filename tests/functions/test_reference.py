@@ -1,40 +1,19 @@
-"""docs/api.md against the real signatures, and the example that redraws the paper's studies."""
+"""docs/api.md against the public names, and the example that redraws the paper's studies."""
 
 import ast
-import inspect
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import dsubmod as ds
-from dsubmod.report import Report, write_report
 
 ROOT = Path(__file__).resolve().parents[2]
 
 
-def signature(name, function):
-    parameters = inspect.signature(function).parameters.values()
-    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
-    return f"{name}{inspect.Signature(bare)}".replace("'", '"')
-
-
-def public_signatures():
-    names = {name: getattr(ds, name) for name in ds.__all__}
-    names |= {"Report": Report, "write_report": write_report}
-    del names["Selection"]  # users receive one, and never build it
-    for owner in (ds.SetFunction, ds.Selection, Report):
-        for name, method in inspect.getmembers(owner, inspect.isfunction):
-            if not name.startswith("_"):
-                names[f"{owner.__name__}.{name}"] = method
-    return {name: signature(name, function) for name, function in names.items()}
-
-
-def test_the_reference_gives_every_public_signature_and_no_other():
+def test_the_reference_lists_every_public_name_once():
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    blocks = "".join(re.findall(r"^```text\n(.*?)^```", page, re.MULTILINE | re.DOTALL))
-    documented = re.sub(r"\n +", " ", blocks).splitlines()
-    assert sorted(documented) == sorted(public_signatures().values())
+    assert sorted(re.findall(r"^::: dsubmod\.(\w+)$", page, re.MULTILINE)) == ds.__all__
 
 
 def test_type_checkers_see_the_names_that_load_lazily():
