@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,8 @@ from dsubmod.stores import GroundSet
 
 MOST_FLAT = 256  # centres in one level
 _PROBES = 3  # cells whose centres a row is compared with
+# For clusters that users see, cells with at least so many centres: three loosen text's by 2%.
+_CAREFUL_CENTRES = 2048
 _FEWEST_CAREFUL_ROWS = 20_000  # to fit the centres of clusters that users see
 _MOST_HELD_LABELS = 1 << 20
 _FLAT_ROWS, _CELL_BYTES = 4096, 8 << 20  # routed at once: few stay in the cache, many share a cell
@@ -39,6 +41,7 @@ class NearestCentre:
     slot: int
     metric: Metric
     second: bool = False
+    n_probes: int = _PROBES
 
     @classmethod
     def fit(
@@ -78,7 +81,8 @@ class NearestCentre:
         runner.map("partition", cls._fit, tasks, name=f"{name}-fine")
         joining = (store.scratch, name, coarse.centres, used, [own.centres for own in fine])
         runner.map("partition", _join, [joining], name=name)
-        return router
+        n_probes = math.ceil(_CAREFUL_CENTRES * len(used) / k) if careful else 0
+        return replace(router, n_probes=max(_PROBES, n_probes))
 
     def _fit(self, store: PartStore, sample: Group, k: int, seed: int, careful: bool) -> Arrays:
         size, geometry = kmeans.SAMPLE_PER_CENTRE * k, kmeans.geometry(self.metric)
@@ -104,13 +108,13 @@ class NearestCentre:
         stored, geometry = scratch.read(self.centres), kmeans.geometry(self.metric)
         centres = stored["centres"]
         k = min(1 + self.second, len(centres))
-        if len(stored.get("coarse", ())) <= _PROBES:
+        if len(stored.get("coarse", ())) <= self.n_probes:
             blocks = self._blocks(part, _FLAT_ROWS)
             return np.concatenate([nearest(geometry, rows, centres, k)[:, -1] for rows in blocks])
         numbers = np.arange(len(centres))
         shard = make_shard(geometry, centres, numbers, np.split(numbers, stored["ends"][:-1]))
         cells = Index.exhaustive(geometry, stored["coarse"])
-        index, routes = Index.of_shard(geometry, shard, cells, _PROBES), []
+        index, routes = Index.of_shard(geometry, shard, cells, self.n_probes), []
         for rows in self._blocks(part, max(_FLAT_ROWS, _CELL_BYTES // centres[0].nbytes)):
             order, found, _ = index.scores(rows, k)
             routes.append(np.empty(len(rows), np.int32))
