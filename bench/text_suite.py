@@ -86,7 +86,10 @@ def _on_workers(data: Dataset, bench: Bench, result: Result) -> None:
 def _large_budget(data: Dataset, bench: Bench, result: Result) -> None:
     budget = budgets(data)[2]
     result.job = f"{budget:,} of {data.name}, from memory, against the peer's kernel alone"
-    result.compare(_select(data, budget, bench, result), pynndescent(bench, data), 1.5)
+    ours = _select(data, budget, bench, result)
+    prefix = ours.load()[: budgets(data)[1]]
+    result.check(f"score of the first {len(prefix):,} picks", judge.score(data, prefix), ">=", 0.9)
+    result.compare(ours, pynndescent(bench, data), 1.5)
 
 
 def _growth(data: Dataset, divisor: int, bench: Bench, result: Result) -> None:

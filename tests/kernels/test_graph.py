@@ -269,7 +269,7 @@ def test_picks_through_a_graph_are_as_good_as_greedy(cheap_walks):
 
 
 def test_a_job_that_trades_recall_for_candidates_is_as_good_as_greedy(cheap_walks, monkeypatch):
-    monkeypatch.setattr(sizes, "_FEWEST_TRADING_ITEMS", 0)
+    monkeypatch.setattr(sizes, "_LARGE_JOB_ITEMS", 0)
     monkeypatch.setattr(sizes, "_FEWEST_TRADING_BYTES", 0)
     monkeypatch.setattr(sizes, "FLOOR_PAIRS", 0)
     function = ds.FacilityLocation(sentences(16_000))

@@ -37,7 +37,7 @@ _LOCAL_ONE_IN = 3  # of a shortlist, one in so many is chosen by its cluster, fo
 # so far, or the value that is reported.
 _HELD_RECALL, _MEASURE_RECALL = 0.97, 0.995
 # While few are held beside the picks to come, only an item's close ones matter. Those are found.
-_FEW_HELD_RECALL, _FEW_HELD_ONE_IN = 0.75, 6
+_FEW_HELD_ALLOWANCE, _FEW_HELD_ONE_IN = 0.1, 6  # off the level's recall
 _PICKS_RECALL = 0.95  # in the search, where a miss makes a pick seem easier to replace
 _MEASURED_ITEMS = 12_000  # a fresh sample, which as a rule keeps within the error below
 _LARGEST_ERROR = 0.001  # the value's standard error, as a share: a fifth of the promised 0.5%
@@ -167,7 +167,7 @@ class LinkedMerger(Merger):
         index = partial(linker.index, "link", self.pool)
         nearest = partial(index, k=1, recall=_HELD_RECALL, n_searches=n_linked)
         few = _FEW_HELD_ONE_IN * len(held) <= level.n_picks
-        recall = _FEW_HELD_RECALL if few else _HELD_RECALL
+        recall = level.recall - _FEW_HELD_ALLOWANCE if few else _HELD_RECALL
         cover = nearest(f"{name}/held", held, recall=recall) if len(held) else None
         anchors = [nearest(f"{name}/anchors-{at}", own) for at, own in enumerate(self.anchors)]
         certain, work = [region.candidates for region in regions], []

@@ -36,12 +36,15 @@ _GRAPH_ALLOWANCE, _STRICT_RECALL = 0.04, 0.95
 # The trade: where the link takes most items of a large job on wide rows, twice the candidates are
 # cheaper than the few points of recall that they replace. Either is worth under 1% of the score.
 # Linking half the items instead would cost 1% to 2.5%. Narrow rows are quick to search anyway.
-_FEWEST_TRADING_ITEMS, _FEWEST_TRADING_BYTES, _TRADING_ITEMS_PER_PICK = 200_000, 768, range(64, 500)
+_LARGE_JOB_ITEMS, _FEWEST_TRADING_BYTES, _TRADING_ITEMS_PER_PICK = 200_000, 768, range(64, 500)
 _TRADED_RECALL, _TRADED_ALLOWANCE = 0.03, 0.13
 
 # Levels: times more picks than the level before. A link's reach suits only a range of spacings.
 _LEVEL_RATIO = 8
 _LAST_LEVEL_RATIO = 16  # swaps cannot move the picks of coarser levels, so those are few
+# On a large job with every item a candidate, no further candidates can make up for them. Halving
+# them added 0.5% to the score on text.
+_FULL_LEVEL_RATIO = 32
 
 # Linked items, per pick or held item and in all. The last level gets its `Effort`'s.
 _FEWEST_ITEMS = 40_000
@@ -91,7 +94,7 @@ class LinkedSizes(Sizes):
 
     def _trades(self, n_picks: int) -> bool:
         job = self.job
-        large = job.n_items >= _FEWEST_TRADING_ITEMS and job.row_bytes >= _FEWEST_TRADING_BYTES
+        large = job.n_items >= _LARGE_JOB_ITEMS and job.row_bytes >= _FEWEST_TRADING_BYTES
         in_range = job.n_items // max(n_picks, 1) in _TRADING_ITEMS_PER_PICK
         return large and in_range and job.n_held <= n_picks and not self.effort.hasty
 
@@ -153,7 +156,8 @@ class LinkedSizes(Sizes):
         """Coarse to fine. Each level's reach suits its spacing of picks, as no one reach can."""
         if dense := self._dense_level(n_picks, n_nominees):
             return [dense]
-        counts, ratio = [n_picks], _LAST_LEVEL_RATIO
+        full = 2 * n_nominees > self.job.n_items >= _LARGE_JOB_ITEMS
+        counts, ratio = [n_picks], _FULL_LEVEL_RATIO if full else _LAST_LEVEL_RATIO
         while counts[-1] > _DENSE_PICKS:
             counts.append(math.ceil(counts[-1] / ratio))
             ratio = _LEVEL_RATIO
