@@ -45,7 +45,7 @@ SUITES = {
     "functions-million": "every function on the large set",
     "ingest": "the large set from Parquet shards",
     "scale": "workers limited to 2 GB, one against two, and the huge set",
-    "size": "a hundred million items on 51 GB of disk, and the client's memory as items grow",
+    "size": "a hundred million items on 61 GB of disk, and the client's memory as items grow",
     "wide": "768 dimensions, and the share of the machine's matrix-product rate",
     "growth": "time against n on images and on text, with a plot",
 }
