@@ -107,7 +107,8 @@ def _open_against(args: argparse.Namespace, ground: Any, client: Any) -> Any:
 
 
 def _summary(twins: Any, args: argparse.Namespace, n_items: int) -> list[str]:
-    n_dropped, kind = len(twins.indices), "duplicates" if args.against is None else "leaks"
+    n_dropped, kind = len(twins.indices), "duplicate" if args.against is None else "leak"
+    kind += "s" * (n_dropped != 1)
     lines = [
         f"Found {n_dropped:,} {kind} among {n_items:,} items, and listed them in {args.output}",
         f"  kept    {len(twins.kept):,}",

@@ -68,9 +68,11 @@ class ModelFiles:
         for name in self.weight_names():
             if (self.folder / name).is_file():
                 return self.folder / name
+        # When the hub does not answer, its library hands over whatever part is cached.
+        retry = "" if self.revision is None else "if the hub was out of reach, try again; else "
         raise ValueError(
             f"{self} has none of {', '.join(self.weight_names())}, and pickled weights are never "
-            f"loaded; export it to ONNX, or {OTHER_WAY}"
+            f"loaded; {retry}export it to ONNX, or {OTHER_WAY}"
         )
 
 
