@@ -205,7 +205,9 @@ def test_text_rows_hold_quality_and_time_to_their_targets(
     bench = ScriptedBench(tmp_path, 1, 1, ("pynndescent", "superkmeans"), 1, CHECKOUT)
     all_rows(Sets([data], *[data] * 6))[f"text/{row}"](bench, result := Result(row))
     judgements, timings = result.figures[: -len(ratios)], result.figures[-len(ratios) :]
-    assert {(figure.target, figure.verdict) for figure in judgements} == {(quality, "MISSED")}
+    targets = {quality, 0.9} if row == "large-budget" else {quality}  # it also judges a prefix
+    verdicts = {(figure.target, figure.verdict) for figure in judgements}
+    assert verdicts == {(target, "MISSED") for target in targets}
     assert [(figure.value, figure.target, figure.verdict) for figure in timings] == ratios
 
 
