@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from dsubmod.workflow import run_workflow as run_workflow
     from dsubmod.workflow import workflow_status as workflow_status
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _EXPORTS: dict[str, str] = {
     "Clustered": "functions.clustered",
