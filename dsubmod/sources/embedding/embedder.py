@@ -268,8 +268,7 @@ def _agree(new: np.ndarray, old: np.ndarray) -> bool:
 def _load(source: ModelFiles | Callable[[list[str]], Any]) -> Encode:
     if isinstance(source, ModelFiles):
         # A worker on another machine has a cache of its own.
-        is_here = any((source.folder / name).is_file() for name in source.weight_names())
-        return Encoder(source if is_here else find_model(source.name, source.revision))
+        return Encoder(source if source.looks_whole() else find_model(source.name, source.revision))
     busy = threading.Lock()  # few models are thread-safe, and most use all cores themselves
 
     def encode(texts: Sequence[str]) -> tuple[np.ndarray, int]:

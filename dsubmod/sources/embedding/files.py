@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import json
 import os
+import time
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from dsubmod.runtime import heartbeat
 from dsubmod.sources.readers.pieces import one_line
 
 DEFAULT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
@@ -20,6 +22,8 @@ _SETTINGS = (
     "config.json", "sentence_bert_config.json", "tokenizer.json", "tokenizer_config.json",
 )  # fmt: skip
 _STAGES = ("Pooling", "Dense", "Normalize", "Dropout")
+# Seconds before each further try. They are few, as the hub's library repeats some requests itself.
+_PAUSES = (2.0, 8.0)
 
 
 @dataclass(frozen=True)
@@ -64,11 +68,15 @@ class ModelFiles:
         names = [*_GRAPHS, SAFETENSORS] if kind == "Transformer" else [SAFETENSORS]
         return [Path(place, name).as_posix() for name in names]
 
+    def looks_whole(self) -> bool:
+        """Whether the weights and the tokenizer, without which no model runs, are here."""
+        has_tokenizer = (self.folder / self.modules()[0][1] / "tokenizer.json").is_file()
+        return has_tokenizer and any((self.folder / name).is_file() for name in self.weight_names())
+
     def weights(self) -> Path:
         for name in self.weight_names():
             if (self.folder / name).is_file():
                 return self.folder / name
-        # When the hub does not answer, its library hands over whatever part is cached.
         retry = "" if self.revision is None else "if the hub was out of reach, try again; else "
         raise ValueError(
             f"{self} has none of {', '.join(self.weight_names())}, and pickled weights are never "
@@ -91,6 +99,39 @@ def find_model(
     if revision is None and (is_path or os.path.isfile(name)):
         raise ValueError(f"model: {name} is not a folder; give the model's folder, or its hub name")
     name = name if "/" in name else f"sentence-transformers/{name}"
+    return _fetch_patiently(name, revision, progress)
+
+
+def _fetch_patiently(name: str, revision: str | None, progress: bool | None) -> ModelFiles:
+    from huggingface_hub import constants
+
+    pauses = [] if constants.HF_HUB_OFFLINE else list(_PAUSES)
+    while True:
+        try:
+            files = _fetch(name, revision, progress)
+        except ValueError as error:
+            if not (pauses and _may_pass(error)):
+                raise
+        else:
+            # When a listing fails, the hub's library hands over whatever part is cached.
+            if not pauses or files.looks_whole():
+                return files
+        heartbeat()
+        time.sleep(pauses.pop(0))
+
+
+def _may_pass(error: BaseException) -> bool:
+    """Whether the first cause of `error` is a busy hub or a broken connection."""
+    while True:
+        status = getattr(getattr(error, "response", None), "status_code", None)
+        if status is not None:
+            return status == 429 or status >= 500
+        if error.__cause__ is None:
+            return not isinstance(error, ValueError)  # as for a malformed name
+        error = error.__cause__
+
+
+def _fetch(name: str, revision: str | None, progress: bool | None) -> ModelFiles:
     patterns = ["modules.json", "config_sentence_transformers.json", f"[0-9]_Dense/{SAFETENSORS}"]
     patterns += [f"{place}{file}" for place in ("", "[0-9]_*/") for file in _SETTINGS]
     folder = _download(name, revision, patterns, progress)
