@@ -35,7 +35,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--gamma", type=float, metavar="X", help="a distance's similarity is exp(-gamma * distance)"
     )
     parser.add_argument(
-        "--method", default="auto", choices=["auto", "exact", "blocked", "nndescent"]
+        "--method",
+        default="auto",
+        choices=["auto", "exact", "blocked", "nndescent"],
+        help="all pairs, a search as far as --recall needs, or pynndescent (default: auto)",
     )
     parser.add_argument(
         "--recall",

@@ -77,9 +77,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=["low", "medium", "high"],
         help="low for a first look at large data, high to beat greedy (default: medium)",
     )
-    method.add_argument("--strategy", choices=["auto", "exact", "partitioned"])
+    method.add_argument(
+        "--strategy",
+        choices=["auto", "exact", "partitioned"],
+        help="exact greedy in this process, or the job in parts (default: auto, by its size)",
+    )
     method.add_argument("--partition", metavar="HOW", help="auto, kmeans, random or a COLUMN")
-    method.add_argument("--optimizer", choices=["auto", "naive", "lazy", "stochastic", "lazier"])
+    method.add_argument(
+        "--optimizer",
+        choices=["auto", "naive", "lazy", "stochastic", "lazier"],
+        help="the last two look at a sample of the items for each pick (default: auto)",
+    )
     method.add_argument(
         "--epsilon", type=float, metavar="X", help="the stochastic optimizers' slack (default 0.01)"
     )

@@ -42,7 +42,7 @@ def _describe(step: Mapping[str, Any]) -> str:
     facts = [f"{step['seconds']:.1f} s"] if step["status"] == "computed" else []
     for key, wording in (
         ("batch", "batch {}"),
-        ("n_files_read", "{:,} files read"),
+        ("n_files_read", "1 file read" if step.get("n_files_read") == 1 else "{:,} files read"),
         ("n_items", "{:,} items"),
         ("n_cut", "{:,} texts cut"),
         ("n_dropped", "{:,} dropped"),
