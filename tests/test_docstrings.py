@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+from pathlib import Path
 
 import pytest
 
@@ -15,6 +16,11 @@ METHODS = {
     for name, method in inspect.getmembers(owner, inspect.isfunction)
     if not name.startswith("_")
 }
+FUNCTIONS = [
+    name
+    for name, member in NAMES.items()
+    if inspect.isclass(member) and ds.SetFunction in member.__mro__[1:]
+]
 
 
 def documented_parameters(docstring):
@@ -28,6 +34,18 @@ def test_the_docstring_names_each_parameter_once(name):
     member = (NAMES | METHODS)[name]
     parameters = set(inspect.signature(member).parameters) - {"self"}
     assert sorted(documented_parameters(inspect.cleandoc(member.__doc__))) == sorted(parameters)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_function_gives_its_formula_and_when_to_choose_it(name):
+    summary = " ".join(NAMES[name].__doc__.partition("Parameters\n")[0].split())
+    assert re.search(r"``(f\(A|sum_)[^`]+``", summary)
+    assert "Choose it" in summary
+
+
+def test_the_reference_lists_every_name():
+    page = (Path(__file__).parent.parent / "docs/api.md").read_text(encoding="utf-8")
+    assert set(ds.__all__) == set(re.findall(r"^::: dsubmod\.(\w+)$", page, re.MULTILINE))
 
 
 @pytest.mark.parametrize("name", NAMES)
