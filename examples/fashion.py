@@ -26,6 +26,11 @@ def load(n_train=60_000, n_components=128):
     return (train @ axes, train_labels), ((test - mean) @ axes, test_labels)
 
 
+def pictures(n_train=60_000):
+    """Return the training images themselves, each 28 x 28 and from 0 for black to 1."""
+    return _read("train", n_train)[0].reshape(-1, 28, 28)
+
+
 def _read(part, n_images):
     def unpack(name, header_bytes):
         content = gzip.decompress((FASHION / f"{part}-{name}-ubyte.gz").read_bytes())

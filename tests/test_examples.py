@@ -43,6 +43,14 @@ def test_queries_find_the_rare_class():
     assert float(with_query) > 3 * max(float(without_query), float(random))
 
 
+@needs_images
+def test_the_map_is_drawn_in_colour(tmp_path):
+    from PIL import Image
+
+    table_from("image_map.py", f"{tmp_path}/map.png --items 1000 --budget 10")
+    assert len(Image.open(tmp_path / "map.png").getcolors()) > 50
+
+
 @needs_text
 def test_token_budget_is_kept_and_well_spent():
     selected, _, random = table_from("token_budget.py", "--items 400 --budgets 300")
