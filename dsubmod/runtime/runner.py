@@ -6,6 +6,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, Self
@@ -61,6 +62,7 @@ class Runner:
         self._cluster = DaskCluster(client) if self.distributed else None
         self._checkpoint: Checkpoint | None = None
         self._keeper: Any = None  # as tasks get it, once there is scratch at a URL
+        self._deleter: ThreadPoolExecutor | None = None
         self._rounds = itertools.count()
         self._phase: str | None = None
         self._phase_start = 0.0
@@ -70,6 +72,7 @@ class Runner:
 
     def __exit__(self, *exc_info: object) -> None:
         self._keeper = None
+        self._finish_deleting()
         if self._cluster:
             self._cluster.close()
 
@@ -175,8 +178,23 @@ class Runner:
             yield scratch
         finally:
             self._checkpoint = outer
+            self._finish_deleting()
             if not scratch.keep:
                 scratch.remove()
+
+    def discard(self, scratch: Scratch, names: Iterable[str]) -> None:
+        """Discard files that no task will read again, on a disk while the next tasks run."""
+        if scratch.url is None:
+            for name in names:
+                scratch.discard(name)
+            return
+        self._deleter = self._deleter or ThreadPoolExecutor(1, "dsubmod-delete")
+        self._deleter.map(scratch.discard, names)
+
+    def _finish_deleting(self) -> None:
+        if self._deleter is not None:
+            self._deleter.shutdown()
+            self._deleter = None
 
     def _run(
         self, phase: str, n_bytes: int, func: Callable[..., Any], tasks: Sequence[tuple]

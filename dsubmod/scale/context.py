@@ -15,7 +15,7 @@ from dsubmod.optimize.scope import Coverage, Link, Scope, Similarity, Slot
 from dsubmod.optimize.similarity import Table, Vectors
 from dsubmod.runtime import Runner, Scratch
 from dsubmod.shuffle.parts import Group, Part, PartStore, Sources
-from dsubmod.shuffle.survey import read_sample
+from dsubmod.shuffle.survey import Spare, read_sample
 from dsubmod.stores import GroundSet, Rows
 
 # A uniform sample of so many stands for all represented items where no link does. A mean over it
@@ -51,10 +51,16 @@ class Side:
     sample: Group = ()  # the survey's
     sample_rate: float = 0
     brief: Group = ()  # the first `BRIEF_ROWS` drawn, if the sample is far larger
+    spares: dict[int, Spare] = field(default_factory=dict)  # by stream
 
     def sample_of(self, size: int) -> Group:
         """The least that holds a sample of this size."""
         return self.brief if self.brief and size <= BRIEF_ROWS else self.sample
+
+    def spare(self, stream: int, rate: float) -> Spare | None:
+        """Stored rows that hold all of those drawn at this rate, if there are any."""
+        spare = self.spares.get(stream)
+        return spare if spare and rate <= spare.rate else None
 
 
 @dataclass(kw_only=True)

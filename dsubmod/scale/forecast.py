@@ -19,6 +19,7 @@ from dsubmod.scale.context import SAMPLE_ROWS, WHOLE_UP_TO, linked_coverages
 from dsubmod.scale.job import Job
 from dsubmod.scale.options import options_input
 from dsubmod.scale.sizes import Level
+from dsubmod.scale.workspace import spare_rates
 from dsubmod.shuffle.blocks import block_bytes, block_spans, row_bytes
 from dsubmod.shuffle.regroup import LARGEST_GROUP, n_levels
 
@@ -166,6 +167,8 @@ def _links(job: Job, levels: Sequence[Level]) -> Iterator[_Link]:
             shard_rows=SHARD_ROWS,
             rough=True,
         )
+        n_spare = int(sum(spare_rates(n_items).values()) * n_items)
+        yield _Link(0, n_spare * row_bytes({0: space.others}))
         if space.separate:  # its items are regrouped too, and perhaps staged
             yield _Link(0, 3 * n_items * row_bytes({0: space.others}))
         searches = [(linked[-1].n_picks + job.n_held, 1, n_items)]

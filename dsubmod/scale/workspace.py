@@ -26,13 +26,16 @@ from dsubmod.scale.context import (
 from dsubmod.scale.job import Job
 from dsubmod.scale.pool import Nominees
 from dsubmod.shuffle.blocks import gather
-from dsubmod.shuffle.items import batches
+from dsubmod.shuffle.items import MEASURE_STREAM, SAMPLE_STREAM, batches
 from dsubmod.shuffle.parts import Group, Sources
 from dsubmod.shuffle.regroup import AtRandom, ByLabel, Router, cut_oversized, regroup
 from dsubmod.shuffle.survey import narrow, survey
 from dsubmod.stores import GroundSet
 
 _WORTH_NARROWING = 1.5  # times a brief sample
+# A link that takes few of many items would read them all to find those, so the survey keeps spares.
+_SPARE_ONE_IN, _FEWEST_SPARE_ROWS = 32, 100_000  # for coarse and closing links
+_MEASURED_SPARE_ROWS = 50_000  # at most; to measure the picks, which as a rule takes a quarter
 
 
 class Routed(NamedTuple):
@@ -164,6 +167,16 @@ def lay_out(
     )
 
 
+def spare_rates(n_items: int) -> dict[int, float]:
+    """By stream, the shares of a linked side's rows that its survey keeps."""
+    rates = {}
+    if n_items >= _SPARE_ONE_IN * _FEWEST_SPARE_ROWS:
+        rates[SAMPLE_STREAM] = 1 / _SPARE_ONE_IN
+    if n_items >= _SPARE_ONE_IN * _MEASURED_SPARE_ROWS // 2:
+        rates[MEASURE_STREAM] = min(1 / _SPARE_ONE_IN, _MEASURED_SPARE_ROWS / n_items)
+    return rates
+
+
 def _survey(
     runner: Runner, context: Context, side: Side, sources: Sources, name: str, n_routes: int
 ) -> None:
@@ -175,8 +188,10 @@ def _survey(
     if side.n_items <= WHOLE_UP_TO * size or any(context.side(table) is side for table in tables):
         size = side.n_items
     slots = [(slot_of(similarity.others), similarity.metric.prepare) for similarity in averaged]
-    found = survey(runner, side.store, name, sources, size, context.seed, slots)
-    side.sample, side.sample_rate = found.sample, size / side.n_items
+    linked = any(c.weights is None and context.side(c.similarity) is side for c in context.linked)
+    rates = spare_rates(side.n_items) if linked and size < side.n_items else {}
+    found = survey(runner, side.store, name, sources, size, context.seed, slots, rates)
+    side.sample, side.sample_rate, side.spares = found.sample, size / side.n_items, found.spares
     if side.n_items > size > _WORTH_NARROWING * BRIEF_ROWS:
         side.brief = narrow(
             runner, side.store, f"{name}-brief", found.sample, BRIEF_ROWS, context.seed

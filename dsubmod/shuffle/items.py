@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 SAMPLE_STREAM, ROUTE_STREAM, MEASURE_STREAM = range(3)  # independent uses of one seed
+_MOST_TABLED = 1 << 24  # the span of items for a table of them, which takes a byte each
 
 
 def uniform(items: np.ndarray, seed: int, stream: int = 0) -> np.ndarray:
@@ -22,7 +23,7 @@ def uniform(items: np.ndarray, seed: int, stream: int = 0) -> np.ndarray:
 def contains(sorted_items: np.ndarray, items: np.ndarray) -> np.ndarray:
     if not len(sorted_items):
         return np.zeros(len(items), bool)
-    if sorted_items[-1] - sorted_items[0] < 256 * len(items):  # a table beats so many searches
+    if sorted_items[-1] - sorted_items[0] < min(256 * len(items), _MOST_TABLED):  # beats searches
         return np.isin(items, sorted_items, kind="table")
     return sorted_items.take(np.searchsorted(sorted_items, items), mode="clip") == items
 

@@ -103,8 +103,7 @@ class _Sorter:
             earlier = {extent.name for group in groups for extent in group}
             runs, stride = list(map(self.pieces, groups)), fan ** (levels - 1 - level)
             groups = self._level(f"{name}-level-{level}", carrying.read, runs, None, fan, stride)
-            for file in earlier:
-                self.store.scratch.discard(file)
+            self.runner.discard(self.store.scratch, earlier)
         return groups
 
     def _level(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -18,11 +18,19 @@ from dsubmod.stores import Rows
 Averaged = Sequence[tuple[int, Callable[[Rows], Rows]]]  # a slot, and what prepares its rows
 
 
+class Spare(NamedTuple):
+    """The rows whose draws in some stream are below `rate`. It saves a later step a pass."""
+
+    rate: float
+    rows: Group
+
+
 class Survey(NamedTuple):
     """What one pass learns: a uniform sample, and the mean prepared row of each averaged slot."""
 
     sample: Group
     means: list[np.ndarray]
+    spares: dict[int, Spare]  # by stream
 
 
 def survey(
@@ -33,27 +41,26 @@ def survey(
     n_samples: int,
     seed: int,
     averaged: Averaged = (),
+    spare_rates: Mapping[int, float] | None = None,
 ) -> Survey:
     """Read everything once, which also finds bad values before the long work starts."""
-    n_items = next(iter(sources.values())).n_items
+    n_items, spare_rates = next(iter(sources.values())).n_items, spare_rates or {}
+    samples = [(SAMPLE_STREAM, n_samples / n_items), *spare_rates.items()]
     spans = block_spans(sources, runner.task_memory)
     names = [f"{name}/{start}-{stop}" for start, stop in spans]
     survey_block = partial(
-        _survey_block,
-        store=store,
-        sources=sources,
-        rate=n_samples / n_items,
-        seed=seed,
-        averaged=averaged,
+        _survey_block, store=store, sources=sources, samples=samples, seed=seed, averaged=averaged
     )
     results = runner.map("partition", survey_block, zip(names, spans, strict=True), name=name)
-    sample = tuple(
-        Extent(extent, 0, int(result["size"][0]))
-        for extent, result in zip(names, results, strict=True)
+    starts = [result["starts"].tolist() for result in results]
+    sample, *others = (
+        tuple(Extent(file, *own[at : at + 2]) for file, own in zip(names, starts, strict=True))
+        for at in range(len(samples))
     )
+    spares = dict(zip(spare_rates, map(Spare, spare_rates.values(), others), strict=True))
     # Rounding to float32 erases what the blocks' borders did to the float64 sums.
     totals = [sum(result[str(n)] for result in results) for n in range(len(averaged))]
-    return Survey(sample, [np.asarray(total / n_items, np.float32) for total in totals])
+    return Survey(sample, [np.asarray(total / n_items, np.float32) for total in totals], spares)
 
 
 def _survey_block(
@@ -62,21 +69,26 @@ def _survey_block(
     *,
     store: PartStore,
     sources: Sources,
-    rate: float,
+    samples: Sequence[tuple[int, float]],
     seed: int,
     averaged: Averaged,
 ) -> Arrays:
+    """Write the `samples`, each a stream and a rate, one after the other."""
     start, stop = span
     step = max(source.block_rows for source in sources.values())
-    parts, totals = [], {str(n): np.zeros(1) for n in range(len(averaged))}
+    parts: list[list[Part]] = [[] for _ in samples]
+    totals = {str(n): np.zeros(1) for n in range(len(averaged))}
     for first in range(start, stop, step):
         part = read_block(sources, first, min(first + step, stop))
-        draws = uniform(part.items, seed, SAMPLE_STREAM)
-        parts.append(part.at(np.flatnonzero(draws < rate)))
+        draws = {stream: uniform(part.items, seed, stream) for stream in dict(samples)}
+        for own, (stream, rate) in zip(parts, samples, strict=True):
+            own.append(part.at(np.flatnonzero(draws[stream] < rate)))
         for n, (slot, prepare) in enumerate(averaged):
             rows = prepare(part.rows[slot]).astype(np.float64)
             totals[str(n)] = totals[str(n)] + rows.sum(axis=0)
-    return {"size": np.array([store.write(name, Part.join(parts)).stop]), **totals}
+    store.write(name, Part.join([part for own in parts for part in own]))
+    sizes = [sum(len(part.items) for part in own) for own in parts]
+    return {"starts": np.cumsum([0, *sizes]), **totals}
 
 
 def read_sample(store: PartStore, sample: Group, size: int, seed: int) -> Part:

@@ -8,6 +8,7 @@ import scipy.sparse
 
 from dsubmod.runtime import Runner
 from dsubmod.shuffle.blocks import gather
+from dsubmod.shuffle.items import uniform
 from dsubmod.shuffle.parts import Part, PartStore
 from dsubmod.shuffle.regroup import AtRandom, ByLabel, cut, regroup
 from dsubmod.shuffle.survey import survey
@@ -52,6 +53,13 @@ def test_a_survey_samples_and_averages(place):
     assert_holds(part, np.unique(part.items))
     assert 420 < len(part.items) < 580
     np.testing.assert_allclose(found.means[0], 2 * SPARSE.toarray().mean(axis=0), rtol=1e-5)
+
+
+def test_a_survey_keeps_the_spare_rows_of_each_stream(place):
+    found = survey(*place, "sample", SOURCES, 500, 7, spare_rates={0: 0.3, 2: 0.01})
+    for stream, rate, rows in [(0, 0.1, found.sample), *((s, *found.spares[s]) for s in (0, 2))]:
+        assert_holds(place[1].read(rows), np.flatnonzero(uniform(np.arange(N), 7, stream) < rate))
+    assert [spare.rate for spare in found.spares.values()] == [0.3, 0.01]
 
 
 @pytest.mark.parametrize("n_groups", [5, 16, 50])

@@ -27,7 +27,7 @@ from dsubmod.scale.workspace import Workspace
 from dsubmod.shuffle.items import SAMPLE_STREAM, batches, contains, uniform
 from dsubmod.shuffle.parts import Group, Part, PartStore, group_size
 from dsubmod.shuffle.regroup import cut
-from dsubmod.shuffle.survey import read_sample, spread_sample
+from dsubmod.shuffle.survey import Spare, read_sample, spread_sample
 from dsubmod.sources.columns import spans
 from dsubmod.stores import GroundSet, Rows
 
@@ -124,7 +124,7 @@ class Linker:
         affordable = min(n_searches // _SEARCHES_PER_TRIAL, _MOST_TRIAL_QUERIES)
         n_queries = max(_TRIAL_QUERIES, _TRIAL_NEIGHBORS // k, affordable)
         near = () if region is None else sum(workspace.groups_near(side, region), ())
-        sample = spread_sample(near, n_queries) if near else side.sample
+        sample = spread_sample(near, n_queries) if near else side.sample_of(n_queries)
         queries = partial(
             _trial_queries, side.store.only(slot), sample, slot, n_queries, context.seed
         )
@@ -152,22 +152,27 @@ class Linker:
         workspace, side = self.workspace, self.side
         plain = not self._weighted and sampling.stream == SAMPLE_STREAM
         surveyed = plain and len(regions) == 1 and sampling.rate <= side.sample_rate < 1
+        spare = None  # rows that hold the sample, and save a pass over all
         if surveyed:  # these very items have been read already
             sampling = Sampling(rate=sampling.rate, stream=sampling.stream)
+            spare = Spare(side.sample_rate, side.sample)
+        elif not self._weighted and len(regions) == 1 and regions[0][0] is None:
+            spare = side.spare(sampling.stream, sampling.rate)  # less the undrawn `certain` items
+        share = min(1, sampling.rate / (spare.rate if spare else 1))  # of the rows that are read
         # Rows to read, so that a task links about half a group's worth, or a whole unsampled one.
-        limit = workspace.group_rows / min(1, 2 * sampling.rate)
+        limit = workspace.group_rows / min(1, 2 * share)
         limit = min(limit, _MOST_GROUPS_PER_TASK * workspace.group_rows)
-        share = min(1, sampling.rate / side.sample_rate if surveyed else sampling.rate)  # of those
         tasks: list[_LinkTask] = []
         names = []
         for region, lookups in regions:
-            groups = [side.sample] if surveyed else workspace.groups_near(side, region)
+            if spare:
+                groups = cut(spare.rows, max(1, round(group_size(spare.rows) / limit)))
+            else:
+                groups = workspace.groups_near(side, region)
             first, numbers = len(tasks), region or range(len(groups))
             for run in batches(list(map(group_size, groups)), limit):
                 whole = tuple(extent for at in run for extent in groups[at])
-                shards = lookups[0].shards_of(
-                    range(0) if surveyed else numbers[run.start : run.stop]
-                )
+                shards = lookups[0].shards_of(range(0) if spare else numbers[run.start : run.stop])
                 n_edges = group_size(whole) * share * lookups[0].k
                 for group in cut(whole, max(1, math.ceil(n_edges / MOST_TASK_EDGES))):
                     task = _LinkTask(

@@ -95,7 +95,7 @@ class LinkedMerger(Merger):
             return np.bincount(regions_of(items), minlength=level.n_regions)
 
         leading = pool.best(
-            level.n_picks, contains(candidates, pool.items) | np.isin(pool.items, picks)
+            level.n_picks, contains(candidates, pool.items) | contains(np.sort(picks), pool.items)
         )
         wanted = np.maximum(counts(leading) - counts(picks), 0) + 1e-9
         homes = regions_of(candidates)
@@ -128,13 +128,16 @@ class LinkedMerger(Merger):
     ) -> list[Arrays]:
         name, workspace = self.next_name(), self.workspace
         n_samples = min(level.n_items, SIDE_SAMPLE_ROWS) if level.n_neighbors else level.n_items
+        links = self.links(name, level, regions, held)
         calls = [
-            (workspace.shared, task, links, n_samples)
-            for task, links in zip(tasks, self.links(name, level, regions, held), strict=True)
+            (workspace.shared, task, own, n_samples) for task, own in zip(tasks, links, strict=True)
         ]
-        return workspace.runner.map(
+        results = workspace.runner.map(
             "merge", _merge, calls, name=f"{name}/merge", n_bytes=level.n_bytes
         )
+        files = [file for own in links for link in own for file in link.names]
+        workspace.runner.discard(workspace.scratch, files)
+        return results
 
     def links(
         self,
