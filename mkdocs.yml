@@ -32,6 +32,7 @@ nav:
       - Workflows: workflows.md
       - Clusters: clusters.md
       - Stored formats: formats.md
+      - Platforms: platforms.md
   - Explanation:
       - Scaling: scaling.md
       - Failures: failures.md

@@ -1,12 +1,18 @@
 """Builds the compiled core. DSUBMOD_BOUNDSCHECK=1 makes every Cython array access checked."""
 
 import os
+import platform
+import sys
 from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
+if platform.system() == "Windows":
+    sys.exit("dsubmod needs Linux or macOS; on Windows, install it inside WSL (wsl --install)")
+
 CORE = Path("dsubmod/core")
+LOOPS = [str(CORE / "simd.c"), str(CORE / "simd_check.c")]
 CHECKED = os.environ.get("DSUBMOD_BOUNDSCHECK") == "1"
 
 # No -march and no fast-math: simd.c picks its instruction set at run time, and every node of a
@@ -17,7 +23,7 @@ FLAGS.append("-O0" if CHECKED else "-O3")
 extensions = [
     Extension(
         f"dsubmod.core.{source.stem}",
-        [str(source), *([str(CORE / "simd.c")] if source.stem == "_simd" else [])],
+        [str(source), *(LOOPS if source.stem == "_simd" else [])],
         include_dirs=[str(CORE)],
         depends=[str(header) for header in CORE.glob("*.h")],
         extra_compile_args=FLAGS,

@@ -1,6 +1,5 @@
 """What a bug report needs: versions, the vector path, threads and memory."""
 
-import os
 import platform
 from contextlib import suppress
 from importlib import metadata
@@ -36,10 +35,9 @@ def describe_environment() -> dict[str, Any]:
 
 
 def _vector_path() -> str:
-    from dsubmod.core import instruction_sets
+    from dsubmod.core import instruction_set, instruction_sets
 
-    names = instruction_sets()
-    return f"{os.environ.get('DSUBMOD_SIMD') or names[0]} (of {', '.join(names)})"
+    return f"{instruction_set()} (of {', '.join(instruction_sets())})"
 
 
 def _threads() -> int:

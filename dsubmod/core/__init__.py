@@ -7,7 +7,8 @@ in `crew.pxi`. `_facility` goes beyond greedy, by `swaps.pxi` and `anneal.pxi`.
 `_products` multiplies blocks of rows, into a dense kernel or straight into top-k
 lists (`top_k.pxi`), in float32 or in fixed point (`narrow.pxi`). `_graph` searches a graph of rows
 in 4-bit codes (`codes.pxi`). `_screen` searches exactly in bytes, and `_prices` tunes an upper
-bound. The innermost loops are in `simd_loops.h` and the headers beside it.
+bound. The innermost loops are in `simd_loops.h` and the headers beside it; `simd_check.c` tries
+them at import.
 """
 
 from dsubmod.core import _graph as graph
@@ -35,7 +36,7 @@ from dsubmod.core._pairwise import (
 )
 from dsubmod.core._prices import move_prices
 from dsubmod.core._screen import STRIP_ROWS, Screen
-from dsubmod.core._simd import instruction_sets
+from dsubmod.core._simd import instruction_set, instruction_sets
 
 # These mirror the enumerations in simd.h.
 PANEL = 16
@@ -66,6 +67,7 @@ __all__ = [
     "SparsePairs",
     "WeightedSum",
     "graph",
+    "instruction_set",
     "instruction_sets",
     "move_prices",
     "products",

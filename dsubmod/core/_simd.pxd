@@ -48,6 +48,7 @@ cdef extern from "simd.h" nogil:
         void hadamard(float *, float *, Py_ssize_t) nogil
         Py_ssize_t insert(const float *, const int32_t *, Py_ssize_t, Py_ssize_t, float *,
                           int32_t *) nogil
+        void transpose(const float *, Py_ssize_t, Py_ssize_t, Py_ssize_t, float *, Py_ssize_t) nogil
 
     Py_ssize_t shortlist_capacity(Py_ssize_t k)
     double concave(int kind, double total, double cap)

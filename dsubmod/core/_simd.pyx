@@ -4,11 +4,14 @@ from cpython.exc cimport PyErr_CheckSignals
 from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
 import os
+import warnings
 
 
 cdef extern from "simd.h" nogil:
+    enum:
+        QUICK_ROUNDS
     const Loops *supported_loops(int rank)
-    void transpose_block(const float *, Py_ssize_t, Py_ssize_t, Py_ssize_t, float *, Py_ssize_t)
+    const char *differing_loop(const Loops *loops, int n_rounds)
 
 
 def instruction_sets():
@@ -19,12 +22,33 @@ def instruction_sets():
     return names
 
 
+def instruction_set():
+    """The variant in use."""
+    return loops.name.decode()
+
+
 def use_instruction_set(name):
+    """Use that variant, or the next one that gives the portable variant's results."""
     global loops
+    cdef const char *culprit
     names = instruction_sets()
     if name not in names:
         raise ValueError(f"DSUBMOD_SIMD is {name!r}, but this processor runs {', '.join(names)}")
-    loops = supported_loops(names.index(name))
+    rank, faults = names.index(name), []
+    while rank < len(names) - 1:
+        culprit = differing_loop(supported_loops(rank), QUICK_ROUNDS)
+        if culprit == NULL:
+            break
+        faults.append(f"{names[rank]} in {culprit.decode()}")
+        rank += 1
+    loops = supported_loops(rank)
+    if faults:
+        warnings.warn(
+            f"a vector path gives wrong results here ({', '.join(faults)}), so the slower "
+            f"{names[rank]} path is used; please report this, with your compiler's version and "
+            "the output of `dsubmod info`",
+            RuntimeWarning,
+        )
 
 
 use_instruction_set(os.environ.get("DSUBMOD_SIMD") or instruction_sets()[0])
@@ -43,7 +67,7 @@ cdef void refine_cosines(const float *x, const float *rows, Py_ssize_t n, Py_ssi
 
 cdef void transpose(const float *source, Py_ssize_t stride, Py_ssize_t n_rows,
                     Py_ssize_t n_columns, float *out, Py_ssize_t out_stride) noexcept nogil:
-    transpose_block(source, stride, n_rows, n_columns, out, out_stride)
+    loops.transpose(source, stride, n_rows, n_columns, out, out_stride)
 
 
 cdef double now() noexcept nogil:

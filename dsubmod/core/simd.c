@@ -2,7 +2,11 @@
 #include "simd.h"
 
 #define INLINE static inline __attribute__((always_inline))
+#ifdef __clang__ /* given a count, it leaves a block's loops rolled and their sums in memory */
+#define UNROLL _Pragma("clang loop unroll(full)")
+#else
 #define UNROLL _Pragma("GCC unroll 16")
+#endif
 
 /* exp(-x) for x >= 0, to float precision, in operations that vectorise. */
 INLINE float exp_negative(float x) {
@@ -25,24 +29,88 @@ INLINE double sum_lanes(const double *lanes) {
     return total;
 }
 
+/* How many of the vectors that are left go into the next block. Two of 2 beat 3 and 1. */
+INLINE ptrdiff_t block_vectors(ptrdiff_t left, ptrdiff_t most) {
+    if (most == 4) return 4; /* a whole panel */
+    return left == 4 ? 2 : left < most ? left : most;
+}
+
+#define VECTORS(width)                                                                            \
+    typedef float Floats##width __attribute__((vector_size(4 * width), aligned(4), may_alias));   \
+    typedef int32_t Ints##width __attribute__((vector_size(4 * width), aligned(4), may_alias))
+VECTORS(4);
+VECTORS(8);
+VECTORS(16);
+#define PASTE(a, b) a##b
+#define OF_WIDTH(type, width) PASTE(type, width)
+#define VECTOR OF_WIDTH(Floats, WIDTH)
+#define PAIRS OF_WIDTH(Ints, WIDTH)
+#define PER_PANEL (PANEL / WIDTH)
+#define AT(pointer) (*(VECTOR *)(pointer))
+
+/* A table of one set's loops. Some come from another set, where that makes no difference. */
+#define LOOPS(label, set, narrow, codes, transpose)                                               \
+    {label, multiply_##set, multiply_narrow_##narrow, code_products_##codes, add_bias_##set,      \
+     panel_distances_##set, offer_##set, prune_##set, compare_##set, expand_##set,                \
+     any_above_##set, finish_##set, cover_gain_##set, list_above_##set, rough_cover_gain_##set,   \
+     concave_gain_##set, growth_##set, dot_mixed_##set, dot_double_##set, subtract_##set,         \
+     to_bytes_##set, hadamard_##set, insert_##set, transpose}
+
+#if defined(__x86_64__)
+#include <immintrin.h>
+#elif defined(__aarch64__)
+#include "simd_arm.h"
+#endif
+
 #include "simd_codes.h"
 
-#define CODE_PRODUCTS code_products_portable
+static void transpose_singly(const float *source, ptrdiff_t stride, ptrdiff_t n_rows,
+                             ptrdiff_t n_columns, float *out, ptrdiff_t out_stride) {
+    for (ptrdiff_t c = 0; c < n_columns; c++)
+        for (ptrdiff_t r = 0; r < n_rows; r++) out[c * out_stride + r] = source[r * stride + c];
+}
+
+#if defined(__x86_64__) || defined(__aarch64__)
+static void transpose_in_fours(const float *source, ptrdiff_t stride, ptrdiff_t n_rows,
+                               ptrdiff_t n_columns, float *out, ptrdiff_t out_stride) {
+    ptrdiff_t whole_rows = n_rows / 4 * 4, whole_columns = n_columns / 4 * 4;
+    for (ptrdiff_t c = 0; c < whole_columns; c += 4)
+        for (ptrdiff_t r = 0; r < whole_rows; r += 4) {
+            Floats4 v[4];
+            for (int i = 0; i < 4; i++) v[i] = *(const Floats4 *)(source + (r + i) * stride + c);
+#ifdef __x86_64__
+            _MM_TRANSPOSE4_PS(v[0], v[1], v[2], v[3]);
+#else
+            float32x4x2_t even = vzipq_f32(v[0], v[2]), odd = vzipq_f32(v[1], v[3]);
+            for (int i = 0; i < 2; i++) {
+                v[2 * i] = vzip1q_f32(even.val[i], odd.val[i]);
+                v[2 * i + 1] = vzip2q_f32(even.val[i], odd.val[i]);
+            }
+#endif
+            for (int i = 0; i < 4; i++) *(Floats4 *)(out + (c + i) * out_stride + r) = v[i];
+        }
+    for (ptrdiff_t c = 0; c < n_columns; c++)
+        for (ptrdiff_t r = c < whole_columns ? whole_rows : 0; r < n_rows; r++)
+            out[c * out_stride + r] = source[r * stride + c];
+}
+#endif
+
 #define NAME(function) function##_portable
-#define LABEL "portable"
 #define TARGET
 #define WIDTH 4
 #define BLOCK_ROWS 4
+#define FLOAT_VECTORS 3
+#define NARROW_VECTORS 2 /* of 16 registers, 12 sums would leave none for a product on its way */
 #ifdef __aarch64__
-#include <arm_neon.h>
 #define FMA(a, b, c) ((VECTOR)vfmaq_f32((float32x4_t)(c), (float32x4_t)(a), (float32x4_t)(b)))
 #else
 #define FMA(a, b, c) ((a) * (b) + (c))
 #endif
 #include "simd_loops.h"
+const Loops portable_loops = LOOPS("portable", portable, portable, portable, transpose_singly);
+#undef NAME
 
-#ifdef __x86_64__
-#include <immintrin.h>
+#if defined(__x86_64__)
 
 /* For each 8-bit mask, its set lanes in order: AVX2 has no instruction that compresses. */
 static uint8_t set_lanes[256][8];
@@ -53,65 +121,86 @@ __attribute__((constructor)) static void fill_set_lanes(void) {
             if (mask >> lane & 1) set_lanes[mask][count++] = (uint8_t)lane;
 }
 
-#undef CODE_PRODUCTS
-#define CODE_PRODUCTS code_products_avx2
-#define MULTIPLY_THEN_ADD "vpmaddwd %[b], %[a], %[spare]\n\tvpaddd %[spare], %[sums], %[sums]"
-
+#undef TARGET
+#undef WIDTH
+#undef FMA
 #define NAME(function) function##_avx2
-#define LABEL "avx2"
 #define TARGET __attribute__((target("avx2,fma,popcnt")))
 #define WIDTH 8
-#define BLOCK_ROWS 4
 #define FMA _mm256_fmadd_ps
-#define ADD_PAIRS MULTIPLY_THEN_ADD
 #include "simd_loops.h"
+static const Loops avx2_loops = LOOPS("avx2", avx2, avx2, avx2, transpose_in_fours);
 
+#undef NAME
+#undef TARGET
+#undef WIDTH
+#undef FMA
+#undef BLOCK_ROWS
+#undef NARROW_VECTORS
 #define NAME(function) function##_avx512
-#define LABEL "avx512"
 #define TARGET __attribute__((target("avx512f,avx512bw,avx512dq,avx512vl,fma,popcnt")))
 #define WIDTH 16
-#define BLOCK_ROWS 8
 #define FMA _mm512_fmadd_ps
-#define ADD_PAIRS MULTIPLY_THEN_ADD
+#define BLOCK_ROWS 8
+#define NARROW_VECTORS 3
 #include "simd_loops.h"
+static const Loops avx512_loops = LOOPS("avx512", avx512, avx512, avx2, transpose_in_fours);
 
+#undef NAME
+#undef TARGET
 #define NAME(function) function##_vnni
-#define LABEL "avx512-vnni"
 #define TARGET __attribute__((target("avx512f,avx512bw,avx512dq,avx512vl,avx512vnni,fma,popcnt")))
-#define WIDTH 16
-#define BLOCK_ROWS 8
-#define FMA _mm512_fmadd_ps
 #define ADD_PAIRS "vpdpwssd %[b], %[a], %[sums]"
+#define ADD_QUADS "vpdpbusd %[a], %[b], %[sums]"
+#include "simd_narrow.h"
+static const Loops vnni_loops = LOOPS("avx512-vnni", avx512, vnni, avx2, transpose_in_fours);
+
+#elif defined(__aarch64__)
+
+/* For each 4-bit mask, the bytes of its set lanes in order. */
+static uint8_t set_bytes[16][16];
+
+__attribute__((constructor)) static void fill_set_bytes(void) {
+    for (int mask = 0; mask < 16; mask++)
+        for (int byte = 0, count = 0; byte < 16; byte++)
+            if (mask >> byte / 4 & 1) set_bytes[mask][count++] = (uint8_t)byte;
+}
+
+#undef FMA
+#undef FLOAT_VECTORS
+#undef NARROW_VECTORS
+#define NAME(function) function##_neon
+#define NEON
+#define FMA(a, b, c) add_multiple(c, b, (a)[0]) /* all lanes of a are equal */
+#define LOW_HALVES(words) vmovn_s32((int32x4_t)(words))
+#define HIGH_HALVES(words) vshrn_n_s32((int32x4_t)(words), 16)
+#define FLOAT_VECTORS 4
+#define NARROW_VECTORS 4
 #include "simd_loops.h"
+static const Loops neon_loops = LOOPS("neon", neon, neon, neon, transpose_in_fours);
+
+#undef NAME
+#undef TARGET
+#define NAME(function) function##_dotprod
+#define TARGET DOTPROD
+#define ADD_QUADS "sdot %[sums].4s, %[b].16b, %[a].4b[0]"
+#include "simd_narrow.h"
+static const Loops dotprod_loops =
+    LOOPS("neon-dotprod", neon, dotprod, dotprod, transpose_in_fours);
+
 #endif
 
 const Loops *supported_loops(int rank) {
-#ifdef __x86_64__
-    int avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
+#if defined(__x86_64__)
+    int avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    int avx512 = avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
                  __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
-    if (avx512 && __builtin_cpu_supports("avx512vnni") && rank-- == 0) return &loops_vnni;
-    if (avx512 && rank-- == 0) return &loops_avx512;
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && rank-- == 0)
-        return &loops_avx2;
+    if (avx512 && __builtin_cpu_supports("avx512vnni") && rank-- == 0) return &vnni_loops;
+    if (avx512 && rank-- == 0) return &avx512_loops;
+    if (avx2 && rank-- == 0) return &avx2_loops;
+#elif defined(__aarch64__)
+    if (has_dot_products() && rank-- == 0) return &dotprod_loops;
+    if (rank-- == 0) return &neon_loops;
 #endif
-    return rank == 0 ? &loops_portable : NULL;
-}
-
-void transpose_block(const float *source, ptrdiff_t stride, ptrdiff_t n_rows, ptrdiff_t n_columns,
-                     float *out, ptrdiff_t out_stride) {
-    ptrdiff_t whole_rows = 0, whole_columns = 0;
-#ifdef __x86_64__
-    whole_rows = n_rows / 4 * 4;
-    whole_columns = n_columns / 4 * 4;
-    for (ptrdiff_t c = 0; c < whole_columns; c += 4)
-        for (ptrdiff_t r = 0; r < whole_rows; r += 4) {
-            __m128 v[4];
-            for (int i = 0; i < 4; i++) v[i] = _mm_loadu_ps(source + (r + i) * stride + c);
-            _MM_TRANSPOSE4_PS(v[0], v[1], v[2], v[3]);
-            for (int i = 0; i < 4; i++) _mm_storeu_ps(out + (c + i) * out_stride + r, v[i]);
-        }
-#endif
-    for (ptrdiff_t c = 0; c < n_columns; c++)
-        for (ptrdiff_t r = c < whole_columns ? whole_rows : 0; r < n_rows; r++)
-            out[c * out_stride + r] = source[r * stride + c];
+    return rank == 0 ? &portable_loops : NULL;
 }

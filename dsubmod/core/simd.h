@@ -1,7 +1,8 @@
 /* The hot loops, compiled once per instruction set and chosen at run time.
  *
- * Every sum has the same order in every variant, so AVX2 and AVX-512 agree bit for bit. The
- * portable variant agrees too, except for products on processors without fused multiply-add. */
+ * Every sum has the same order in every variant, so AVX2, AVX-512 and NEON agree bit for bit. The
+ * portable variant agrees too, except for float products, which it fuses only on Arm.
+ * A new loop needs a place in simd.c's LOOPS, and a trial in simd_check.c. */
 #ifndef DSUBMOD_SIMD_H
 #define DSUBMOD_SIMD_H
 
@@ -92,14 +93,24 @@ typedef struct {
      * return the first place that changed, or n. scores[-1] is infinite; ids[-1] may be read. */
     ptrdiff_t (*insert)(const float *new_scores, const int32_t *new_ids, ptrdiff_t n_new,
                         ptrdiff_t n, float *scores, int32_t *ids);
+    /* out[c * out_stride + r] = source[r * stride + c] */
+    void (*transpose)(const float *source, ptrdiff_t stride, ptrdiff_t n_rows, ptrdiff_t n_columns,
+                      float *out, ptrdiff_t out_stride);
 } Loops;
+
+extern const Loops portable_loops;
 
 /* The variants that this processor can run, fastest first; NULL past the last. */
 const Loops *supported_loops(int rank);
 
-/* out[c * out_stride + r] = source[r * stride + c] */
-void transpose_block(const float *source, ptrdiff_t stride, ptrdiff_t n_rows, ptrdiff_t n_columns,
-                     float *out, ptrdiff_t out_stride);
+/* The trials of simd_check.c, which one thread may run at a time. The first rounds are small. */
+enum { QUICK_ROUNDS = 8 };
+
+/* The name of a loop whose results differ from the portable one's in these rounds, or NULL. */
+const char *differing_loop(const Loops *loops, int n_rounds);
+
+/* A hash of all results in these rounds. It is the same for every processor and compiler. */
+uint64_t hash_of_trials(const Loops *loops, int n_rounds);
 
 /* log(x) for finite x > 0 to about 1e-15, else NaN. Unlike the library's, it vectorises. */
 static inline __attribute__((always_inline)) double inline_log(double x) {

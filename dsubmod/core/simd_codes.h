@@ -14,8 +14,6 @@ static void code_products_portable(const int8_t *query, const uint8_t *codes, pt
 }
 
 #ifdef __x86_64__
-#include <immintrin.h>
-
 #define LOAD(pointer) _mm256_loadu_si256((const __m256i *)(pointer))
 
 /* Wider vectors would gain little: the rows are scattered, so memory sets the pace. */
@@ -52,4 +50,41 @@ code_products_avx2(const int8_t *query, const uint8_t *codes, ptrdiff_t n_bytes,
 }
 
 #undef LOAD
+#endif
+
+#ifdef __aarch64__
+/* Four rows at a time. add(totals, lows, for_lows, highs, for_highs) takes in 16 bytes of one. */
+#define CODE_PRODUCTS(add)                                                                        \
+    for (ptrdiff_t i = 0; i < n; i += 4) {                                                        \
+        const uint8_t *row[4];                                                                    \
+        int32x4_t totals[4] = {0};                                                                \
+        UNROLL for (int r = 0; r < 4; r++) row[r] = codes + rows[i + r < n ? i + r : i] * n_bytes; \
+        for (ptrdiff_t j = 0; j < n_bytes; j += 16) {                                             \
+            int8x16_t for_lows = vld1q_s8(query + j), for_highs = vld1q_s8(query + n_bytes + j);  \
+            UNROLL for (int r = 0; r < 4; r++) {                                                  \
+                uint8x16_t both = vld1q_u8(row[r] + j);                                           \
+                totals[r] = add(totals[r], (int8x16_t)(both & 15), for_lows,                      \
+                                (int8x16_t)(both >> 4), for_highs);                               \
+            }                                                                                     \
+        }                                                                                         \
+        vst1q_s32(out + i, vpaddq_s32(vpaddq_s32(totals[0], totals[1]),                           \
+                                      vpaddq_s32(totals[2], totals[3])));                         \
+    }
+
+INLINE int32x4_t add_widened(int32x4_t totals, int8x16_t a, int8x16_t b, int8x16_t c, int8x16_t d) {
+    int16x8_t sums = vmlal_high_s8(vmull_s8(vget_low_s8(a), vget_low_s8(b)), a, b);
+    return vpadalq_s16(totals, vmlal_high_s8(vmlal_s8(sums, vget_low_s8(c), vget_low_s8(d)), c, d));
+}
+
+static void code_products_neon(const int8_t *query, const uint8_t *codes, ptrdiff_t n_bytes,
+                               const int32_t *rows, ptrdiff_t n, int32_t *out) {
+    CODE_PRODUCTS(add_widened)
+}
+
+DOTPROD static void code_products_dotprod(const int8_t *query, const uint8_t *codes,
+                                          ptrdiff_t n_bytes, const int32_t *rows, ptrdiff_t n,
+                                          int32_t *out) {
+#define ADD_DOTS(totals, a, b, c, d) add_dots(add_dots(totals, a, b), c, d)
+    CODE_PRODUCTS(ADD_DOTS)
+}
 #endif

@@ -1,13 +1,9 @@
-/* The bodies of simd.h's loops. simd.c includes this file once per instruction set, with
- * NAME, LABEL, TARGET, WIDTH (floats per vector), BLOCK_ROWS, FMA and, where an
- * instruction does it, ADD_PAIRS defined. */
-
-#define VECTOR NAME(vector)
-#define PER_PANEL (PANEL / WIDTH)
-typedef float VECTOR __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
-#define AT(pointer) (*(VECTOR *)(pointer))
+/* The bodies of simd.h's loops. simd.c includes this file once per instruction set, with NAME,
+ * TARGET, WIDTH (floats per vector), FMA and the shape of a block of products defined: BLOCK_ROWS
+ * by FLOAT_VECTORS or NARROW_VECTORS. WIDTH is 16 for AVX-512 and 8 for AVX2; at 4, NEON may be set. */
 
 #include "simd_products.h"
+#include "simd_narrow.h"
 
 /* ---- Distances and similarities ---- */
 
@@ -79,10 +75,20 @@ TARGET INLINE unsigned NAME(above)(VECTOR scores, float threshold) {
     return _mm512_cmp_ps_mask(scores, _mm512_set1_ps(threshold), _CMP_GT_OQ);
 #elif WIDTH == 8
     return _mm256_movemask_ps(_mm256_cmp_ps(scores, _mm256_set1_ps(threshold), _CMP_GT_OQ));
+#elif defined(NEON)
+    return vaddvq_u32(vcgtq_f32(scores, vdupq_n_f32(threshold)) & (uint32x4_t){1, 2, 4, 8});
 #else
     unsigned mask = 0;
     for (int lane = 0; lane < WIDTH; lane++) mask |= (unsigned)(scores[lane] > threshold) << lane;
     return mask;
+#endif
+}
+
+TARGET INLINE int NAME(n_above)(VECTOR scores, float threshold) {
+#ifdef NEON
+    return -vaddvq_s32((int32x4_t)vcgtq_f32(scores, vdupq_n_f32(threshold)));
+#else
+    return __builtin_popcount(NAME(above)(scores, threshold));
 #endif
 }
 
@@ -99,6 +105,11 @@ TARGET INLINE int NAME(append)(unsigned mask, VECTOR scores, const int32_t *ids,
                         _mm256_permutevar8x32_epi32(_mm256_loadu_si256((const void *)ids), lanes));
     _mm256_storeu_ps(to_scores, _mm256_permutevar8x32_ps(scores, lanes));
     return __builtin_popcount(mask);
+#elif defined(NEON)
+    uint8x16_t bytes = vld1q_u8(set_bytes[mask]);
+    vst1q_s32(to_ids, (int32x4_t)vqtbl1q_u8((uint8x16_t)vld1q_s32(ids), bytes));
+    vst1q_f32(to_scores, (float32x4_t)vqtbl1q_u8((uint8x16_t)scores, bytes));
+    return 0x4332322132212110 >> 4 * mask & 7; /* a popcount would go by way of a vector */
 #else
     int count = 0;
     for (; mask; mask &= mask - 1, count++) {
@@ -128,6 +139,8 @@ TARGET INLINE float NAME(largest)(VECTOR values) {
     __m128 half = _mm_max_ps(_mm256_castps256_ps128(values), _mm256_extractf128_ps(values, 1));
     half = _mm_max_ps(half, _mm_movehl_ps(half, half));
     return _mm_max_ss(half, _mm_movehdup_ps(half))[0];
+#elif defined(NEON)
+    return vmaxvq_f32(values);
 #else
     float best = values[0];
     for (int lane = 1; lane < WIDTH; lane++) best = values[lane] > best ? values[lane] : best;
@@ -137,8 +150,7 @@ TARGET INLINE float NAME(largest)(VECTOR values) {
 
 TARGET INLINE ptrdiff_t NAME(count_above)(const float *scores, ptrdiff_t n, float threshold) {
     ptrdiff_t count = 0;
-    for (ptrdiff_t j = 0; j < n; j += WIDTH)
-        count += __builtin_popcount(NAME(above)(AT(scores + j), threshold));
+    for (ptrdiff_t j = 0; j < n; j += WIDTH) count += NAME(n_above)(AT(scores + j), threshold);
     return count;
 }
 
@@ -268,6 +280,8 @@ TARGET INLINE double NAME(cover_sum)(const float *column, const float *cover, co
 #define WIDEN(half) ((Wide)_mm512_cvtps_pd(half))
 #elif WIDTH == 8
 #define WIDEN(half) ((Wide)_mm256_cvtps_pd(half))
+#elif defined(NEON)
+#define WIDEN(half) ((Wide)vcvt_f64_f32((float32x2_t)(half)))
 #else
 #define WIDEN(half) __builtin_convertvector(half, Wide)
 #endif
@@ -367,24 +381,3 @@ TARGET static double NAME(dot_mixed)(const float *a, const double *b, ptrdiff_t 
 TARGET static double NAME(dot_double)(const double *a, const double *b, ptrdiff_t n) {
     RETURN_SUM(a[i] * b[i]);
 }
-
-static const Loops NAME(loops) = {
-    LABEL, NAME(multiply), NAME(multiply_narrow), CODE_PRODUCTS, NAME(add_bias),
-    NAME(panel_distances), NAME(offer), NAME(prune), NAME(compare),
-    NAME(expand), NAME(any_above), NAME(finish), NAME(cover_gain), NAME(list_above),
-    NAME(rough_cover_gain), NAME(concave_gain), NAME(growth), NAME(dot_mixed), NAME(dot_double),
-    NAME(subtract), NAME(to_bytes), NAME(hadamard), NAME(insert),
-};
-
-#undef RETURN_SUM
-#undef AT
-#undef PAIRS
-#undef ADD_PAIRS
-#undef PER_PANEL
-#undef VECTOR
-#undef NAME
-#undef LABEL
-#undef TARGET
-#undef WIDTH
-#undef BLOCK_ROWS
-#undef FMA

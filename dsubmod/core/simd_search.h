@@ -70,7 +70,7 @@ TARGET static ptrdiff_t NAME(insert)(const float *new_scores, const int32_t *new
                 PAIRS entering = (moves & *(PAIRS *)(ids + i - 1)) | (~moves & id);
                 *(PAIRS *)(ids + i) = (changes & entering) | (~changes & *(PAIRS *)(ids + i));
                 AT(scores + i) = NAME(larger)(own, -NAME(larger)(-before, -score));
-                place -= __builtin_popcount(NAME(above)(-own, -new_scores[j]));
+                place -= NAME(n_above)(-own, -new_scores[j]);
             }
             stop = start;
         } while (scores[stop - 1] < new_scores[j]);
