@@ -8,13 +8,15 @@ from pathlib import Path
 import pytest
 
 import dsubmod as ds
+from dsubmod.report import Report, write_report
 
 NAMES = {name: getattr(ds, name) for name in ds.__all__}
+NAMES |= {"Report": Report, "write_report": write_report}
 METHODS = {
     f"{owner.__name__}.{name}": method
-    for owner in (ds.SetFunction, ds.Selection)
+    for owner in (ds.SetFunction, ds.Selection, Report)
     for name, method in inspect.getmembers(owner, inspect.isfunction)
-    if not name.startswith("_")
+    if not name.startswith(("_", "plot_"))  # the plots' one parameter is described by their class
 }
 FUNCTIONS = [
     name
@@ -45,7 +47,7 @@ def test_a_function_gives_its_formula_and_when_to_choose_it(name):
 
 def test_the_reference_lists_every_name():
     page = (Path(__file__).parent.parent / "docs/api.md").read_text(encoding="utf-8")
-    assert set(ds.__all__) == set(re.findall(r"^::: dsubmod\.(\w+)$", page, re.MULTILINE))
+    assert set(NAMES) == set(re.findall(r"^::: dsubmod\.(?:report\.)?(\w+)$", page, re.MULTILINE))
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -54,7 +56,7 @@ def test_the_example_uses_the_name_and_runs_as_shown(name, tmp_path, monkeypatch
     namespace = {"__name__": "__main__"}
     test = doctest.DocTestParser().get_doctest(NAMES[name].__doc__, namespace, name, None, 0)
     shown = "".join(example.source for example in test.examples)
-    assert f"ds.{name}" in shown or name == "Selection"  # which users receive, and never build
+    assert f"{name}(" in shown or f"(ds.{name})" in shown or name == "Selection"  # never built
     complaints = []
     doctest.DocTestRunner(verbose=False).run(test, out=complaints.append)
     assert not complaints, "".join(complaints)

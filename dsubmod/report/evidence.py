@@ -120,8 +120,16 @@ class Evidence:
     def worst_covered(self, count: int = 10) -> list[dict[str, Any]]:
         """Return the sampled items that lie farthest from any pick, the farthest first.
 
-        Each is a dict of ``index``, ``id``, ``label`` (if there are labels), ``distance`` and
-        ``nearest_id``.
+        Parameters
+        ----------
+        count : int
+            How many to return.
+
+        Returns
+        -------
+        list of dict
+            With ``index``, ``id``, ``label`` (if there are labels), ``distance`` and
+            ``nearest_id``.
         """
         found, ground = self._coverage, self._vectors
         worst = found.worst(count)

@@ -37,10 +37,28 @@ class Report(Evidence):
         As given to `select`, so that the random subset is drawn under the same rules.
     client, scratch : optional
         Where the function's values are estimated, as for `select`.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> from dsubmod.report import Report
+    >>> picks = ds.select([[1, 0], [1, 0.1], [1, -0.1], [0, 1]], 1)
+    >>> report = Report(picks, labels=["cat", "cat", "cat", "dog"])
+    >>> report.worst_covered(1)[0]["label"]
+    'dog'
+    >>> report.plot_labels().savefig("labels.png")
     """
 
     def save(self, path: locations.PathLike, *, overwrite: bool = False) -> None:
-        """Write everything as one HTML page, which has no script and loads nothing else."""
+        """Write everything as one HTML page, which has no script and loads nothing else.
+
+        Parameters
+        ----------
+        path : path or URL
+            Ends in .html.
+        overwrite : bool
+            Replace an existing file.
+        """
         from dsubmod.report.page import render
 
         url = check_report_path(path, overwrite)
@@ -78,6 +96,13 @@ def write_report(
         Replace an existing file.
     **options
         The other arguments of `Report`.
+
+    Examples
+    --------
+    >>> import dsubmod as ds
+    >>> from dsubmod.report import write_report
+    >>> picks = ds.select([[1, 0], [1, 0.1], [0, 1]], 2)
+    >>> write_report(picks, "report.html", show=["a cat", "two cats", "a dog"])
     """
     check_report_path(path, overwrite)
     Report(selection, **options).save(path, overwrite=overwrite)
