@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> None:
     flags.check_cluster_flags(args)
     flags.check_not_an_input(args.output, [*args.input, args.against, args.prefer, args.groups])
     check_output(args.output, args.overwrite)
-    ground = ingest.open_input(args.input, args)
+    ground = _open_input(args)
     _check_not_a_member(args.output, [*args.input, args.against])
     if args.show is not None:
         ground.column(args.show, [0])
@@ -91,6 +91,16 @@ def _check_not_a_member(output: str, inputs: list[str | None]) -> None:
         flags.check_not_an_input(output, find_files(list(filter(None, inputs)), "input"))
 
 
+def _open_input(args: argparse.Namespace) -> Any:
+    """An array or a store takes no reading flags, but they may be meant for --against."""
+    from dsubmod.sources.in_place import open_array
+
+    has_flags = args.against is not None and ingest.reading_options(args)
+    if has_flags and open_array(args.against, "against") is None:
+        return open_array(args.input, "data") or ingest.open_input(args.input, args)
+    return ingest.open_input(args.input, args)
+
+
 def _open_against(args: argparse.Namespace, ground: Any, client: Any) -> Any:
     """The reading flags apply to it too, unless it is an array or a store."""
     from dsubmod.curate.references import embed_alike, needs_embedding
@@ -98,9 +108,12 @@ def _open_against(args: argparse.Namespace, ground: Any, client: Any) -> Any:
 
     if args.against is None:
         return None
-    if needs_embedding(args.against, ground):
+    reading = ingest.reading_options(args)
+    if needs_embedding(args.against, ground, **reading):
         with ingest.recorded_guesses() as guesses:
-            against = embed_alike(args.against, ground, client=client, progress=args.progress)
+            against = embed_alike(
+                args.against, ground, client=client, progress=args.progress, **reading
+            )
         ingest._print_notes(against.notes, guesses)
         return against
     return open_array(args.against, "against") or ingest.open_input(args.against, args, "against")

@@ -52,7 +52,11 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
         "--keep", action="append", metavar="NAMES", help="columns that are not features or ids"
     )
     group.add_argument("--encoding", metavar="NAME", help="of text files, such as cp1250")
-    group.add_argument("--delimiter", metavar="CHAR", help="between cells: a character or 'tab'")
+    group.add_argument(
+        "--delimiter",
+        metavar="CHAR",
+        help="between cells: a character, 'tab', or 'none' for a text on each line",
+    )
     group.add_argument("--decimal", metavar="CHAR", help="the decimal mark: '.' or ','")
     group.add_argument(
         "--header", action=argparse.BooleanOptionalAction, help="whether the columns have names"

@@ -26,9 +26,11 @@ def embedding_options(embedding: Mapping[str, Any]) -> dict[str, Any]:
     return {"embed": embedding["column"], "model": model}
 
 
-def needs_embedding(against: Any, ground: GroundSet) -> bool:
+def needs_embedding(against: Any, ground: GroundSet, **reading: Any) -> bool:
     """Whether `against` is tables with the column of text that `ground` was made from."""
     if ground.embedding is None or open_array(against, "against") is not None:
+        return False
+    if reading.keys() & {"features", "vector_dtype"}:  # which ask for its own vectors
         return False
     names = getattr(against, "column_names", getattr(against, "columns", ()))
     if is_paths(against):
@@ -37,7 +39,8 @@ def needs_embedding(against: Any, ground: GroundSet) -> bool:
         from dsubmod.sources.readers.pieces import Remarks
         from dsubmod.sources.whole_rows import stretches
 
-        first = next(stretches(find_files(against, "against"), ReaderOptions(), Remarks()), None)
+        files = find_files(against, "against")
+        first = next(stretches(files, ReaderOptions(**reading), Remarks()), None)
         names = [] if first is None else first.piece.table.column_names
     return ground.embedding["column"] in names
 

@@ -101,7 +101,8 @@ def ingest(
     keep : str or list of str, optional
         Columns that must not be taken for features or ids.
     encoding, delimiter, decimal : str, optional
-        Of text files; detected by default.
+        Of text files; detected by default. With ``delimiter="none"`` each line is one item, in the
+        column ``text``.
     header : bool, optional
         Whether CSV files begin with column names; detected by default. Without a header the
         columns are named 1, 2, 3...

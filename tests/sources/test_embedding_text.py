@@ -72,6 +72,54 @@ def test_sentences_do_not_mislead_the_choice_of_delimiter(form, names, delimiter
     assert_holds(ds.ingest("t.csv", "s.zarr", embed="text", model=hashed), texts)
 
 
+LINES = ['"Go," she said; then, later', "# 1\tand\u2028on", "007", " [0.1, 0.2] ", "text", "naïve"]
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n"])
+def test_plain_lines_are_read_as_they_are_and_extracted_alike(line_end, monkeypatch):
+    monkeypatch.setattr("dsubmod.sources.readers.text.PIECE_BYTES", 16)
+    Path("t.txt").write_bytes(line_end.join(["", *LINES[:2], "  ", *LINES[2:]]).encode())
+    store = ds.ingest("t.txt", "s.zarr", embed="text", model=hashed, delimiter="none")
+    assert_holds(store, LINES)
+    ds.extract("t.txt", ds.select(store, 3, exclude=[0, 1, 4]), "o.parquet", delimiter="none")
+    assert pq.read_table("o.parquet").to_pydict() == {"text": [LINES[2], LINES[3], LINES[5]]}
+
+
+def test_the_first_of_plain_lines_can_name_their_column():
+    Path("t.txt").write_text("A title\n\nbody\none, two\n")
+    options = {"delimiter": "none", "header": True, "skip_rows": 1}
+    store = ds.ingest("t.txt", "s.zarr", embed="body", model=hashed, **options)
+    assert open_ground_set(store).column("body").tolist() == ["one, two"]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "hinted"),
+    [
+        ("ragged.txt", "The cat sat, then left.\nA dog ran.\nRain fell all day\n", True),
+        ("regular.txt", "Cats sit\nDogs run\nRain falls\n", True),
+        ("repeats.txt", "the cat and the dog\nsat on a warm mat\n", True),
+        ("numbers.txt", "1 2 3\n4 5 6\n7 8\n", False),
+        ("table.csv", "id,body\na,one two\nb,three four\n", False),
+    ],
+)
+def test_prose_that_is_no_table_names_the_flag(name, content, hinted):
+    Path(name).write_text(content)
+    with pytest.raises(ValueError, match=name) as caught:
+        ds.ingest(name, "s.zarr", embed="text", model=hashed)
+    assert ("--delimiter none" in str(caught.value)) == hinted
+
+
+def test_the_reading_flags_apply_to_the_text_of_a_test_set():
+    Path("train.txt").write_text("one thing\nžluť, and more\n", encoding="utf-8")
+    Path("test.txt").write_text("žluť, and more\n", encoding="cp1250")
+    ds.ingest("train.txt", "s.zarr", embed="text", model=MODELS / "bert", delimiter="none")
+    command = "dedup s.zarr --against test.txt --threshold 0.99999 -o leaks.csv"
+    assert main([*command.split(), "--delimiter", "none", "--encoding", "cp1250"]) == 0
+    assert pd.read_csv("leaks.csv")["index"].tolist() == [1]
+    no_table = "dedup s.zarr --against s.zarr --delimiter none -o again.csv"
+    assert main(no_table.split()) == 2
+
+
 def test_tables_in_memory_and_stores():
     frame = pd.DataFrame({"text": TEXTS[:3]}, index=["a", "b", "c"])
     for _ in range(2):

@@ -13,9 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from dsubmod.sources.readers import word_vectors
+from dsubmod.sources.readers import formats, plain_lines, word_vectors
 from dsubmod.sources.readers.dialect import Dialect, detect_dialect, split_rows
-from dsubmod.sources.readers.options import ReaderOptions
+from dsubmod.sources.readers.layout import find_columns
+from dsubmod.sources.readers.options import NO_DELIMITER, ReaderOptions
 from dsubmod.sources.readers.pieces import Piece, Remarks, quoted
 from dsubmod.sources.readers.text import MAX_LINE_BYTES, count_lines, line_blocks
 from dsubmod.stores.outputs import unescape_cell
@@ -25,6 +26,9 @@ Blocks = Iterator[tuple[int, bytes]]
 
 def read_delimited(url: str, options: ReaderOptions, remarks: Remarks) -> Iterator[Piece]:
     blocks = _from_line(line_blocks(url, options.encoding, remarks), (options.skip_rows or 0) + 1)
+    if options.delimiter == NO_DELIMITER:
+        yield from plain_lines.read(url, blocks, bool(options.header))
+        return
     head = list(islice(blocks, 1))
     while head and len(head) < 8 and sum(count_lines(block) for _, block in head) < 5:
         if not (more := list(islice(blocks, 1))):
@@ -36,14 +40,27 @@ def read_delimited(url: str, options: ReaderOptions, remarks: Remarks) -> Iterat
     if shape := word_vectors.detect(sample, options):
         yield from word_vectors.read(url, chain(head, blocks), shape)
         return
-    dialect = detect_dialect(url, sample.decode(), head[0][0], options, remarks)
-    del sample
-    if dialect is None:
-        return
+    text = sample.decode()
+    maybe_lines = not (options.delimiter or formats.by_name(url)) and plain_lines.is_prose(text)
+    try:
+        dialect = detect_dialect(url, text, head[0][0], options, remarks)
+        del sample, text
+        if dialect is None:
+            return
+        if maybe_lines:  # raised here, a missing column gets the hint
+            find_columns(options.embed, _complete_names(dialect.names), "--embed", url)
+        yield from _read_rows(url, chain(head, blocks), dialect)
+    except ValueError as error:
+        if not maybe_lines:
+            raise
+        raise ValueError(f"{error}; {plain_lines.HINT}") from None
+
+
+def _read_rows(url: str, blocks: Blocks, dialect: Dialect) -> Iterator[Piece]:
     names = _complete_names(dialect.names)
     unnamed = [name for name, given in zip(names, dialect.names, strict=True) if not given]
     index = names[0] if dialect.names[0] in ("", "Unnamed: 0") else None
-    rows = _whole_rows(url, _from_line(chain(head, blocks), dialect.first_line), dialect.delimiter)
+    rows = _whole_rows(url, _from_line(blocks, dialect.first_line), dialect.delimiter)
     for line, block in rows:
         table = _parse_quickly(block, names, dialect) or _parse(url, line, block, names, dialect)
         if not table.num_rows:

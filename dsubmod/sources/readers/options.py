@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+NO_DELIMITER = "none"
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -53,11 +54,11 @@ class ReaderOptions:
             raise ValueError(f"the vectors are made from the text of {self.embed!r}; drop {other}")
         if self.vector_dtype is not None:
             self.vector_dtype = _dtype_name(self.vector_dtype)
-        if self.delimiter is not None:
+        if self.delimiter is not None and self.delimiter != NO_DELIMITER:
             self.delimiter = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
             if len(str(self.delimiter).encode()) != 1 or self.delimiter in '"\r\n':
                 raise ValueError(
-                    f"delimiter must be one ASCII character, 'tab' or 'space', not "
+                    f"delimiter must be one ASCII character, 'tab', 'space' or 'none', not "
                     f"{self.delimiter!r}"
                 )
         if self.decimal not in (None, ".", ","):
