@@ -13,10 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from dsubmod import __version__
 from dsubmod.kernels import kmeans
 from dsubmod.kernels.metric import Metric
 from dsubmod.kernels.search import Index, make_shard, nearest
 from dsubmod.runtime import Arrays, Runner, Scratch
+from dsubmod.runtime.fingerprints import digest
+from dsubmod.runtime.resume import job_folder
 from dsubmod.shuffle.blocks import block_bytes, block_spans, read_block
 from dsubmod.shuffle.parts import Group, Part, PartStore, Sources, group_size
 from dsubmod.shuffle.regroup import regroup_stored
@@ -136,6 +139,7 @@ def kmeans_labels(
     seed: int,
     client: Any = None,
     scratch: Any = None,
+    checkpoint: Any = None,
     progress: bool | None = None,
 ) -> Column:
     """Labels from 0 up; there may be fewer than k if rows repeat. Many are kept in a file."""
@@ -147,9 +151,14 @@ def kmeans_labels(
         return ArrayColumn(np.unique(labels, return_inverse=True)[1].astype(np.int32))
     copies = (ground.url is None) + 2 * min(1, n_samples / ground.n_items)
     n_bytes = int(copies * ground.nbytes) + 4 * ground.n_items
+    if keep := checkpoint is not None:
+        key = digest(
+            __version__, "clusters", ground.fingerprint(), metric.name, metric.gamma, k, seed
+        )
+        scratch = job_folder(checkpoint, key)
     with (
         Runner(client, progress) as runner,
-        runner.scratch(scratch, n_bytes=n_bytes, near=ground.url) as space,
+        runner.scratch(scratch, n_bytes=n_bytes, near=ground.url, keep=keep) as space,
     ):
         sources = {0: ground.staged(runner, space)}
         runner.check_workers([sources[0].url])
@@ -158,7 +167,8 @@ def kmeans_labels(
         router = NearestCentre.fit(runner, store, "centres", sample, 0, metric, k, seed, True)
         spans = block_spans(sources, runner.task_memory)
         tasks = [(space, sources, *span, router) for span in spans]
-        runner.map("partition", _label_block, tasks, n_bytes=block_bytes(sources, spans))
+        task_bytes = block_bytes(sources, spans)
+        runner.map("partition", _label_block, tasks, name="labels", n_bytes=task_bytes)
 
         def blocks() -> Iterator[np.ndarray]:
             for start, _ in spans:

@@ -99,7 +99,10 @@ class Model(Node, ABC):
         """A forecast for building the objective on a scope of this size and running greedy."""
 
     def prepare(self, **options: Any) -> None:
-        """Work out and keep what depends on the whole data. Options: client, scratch, progress."""
+        """Work out and keep what depends on the whole data.
+
+        The options are `select`'s client, scratch, checkpoint and progress.
+        """
 
     def value(self, scope: Scope) -> float:
         """The value of all the scope's items, of which there is at least one."""

@@ -115,7 +115,7 @@ def select(
         raise TypeError(f"client must be a distributed.Client, not {type(client).__name__}")
     check_choice("strategy", strategy, STRATEGIES)
     started = time.perf_counter()
-    model.prepare(client=client, scratch=scratch, progress=progress)
+    model.prepare(client=client, scratch=scratch, checkpoint=checkpoint, progress=progress)
     prepared = time.perf_counter() - started
     _check_kmeans(model, partition)
 

@@ -120,3 +120,26 @@ class TestSelect:
         self.select(function, tmp_path)
         data[1234, 5] += 1
         assert self.select(function, tmp_path)[1]["reused"] == 0
+
+    @pytest.mark.parametrize(
+        "build",
+        [
+            lambda rows, n: dsubmod.FacilityLocation(rows, n_neighbors=n),
+            lambda rows, n: dsubmod.Clustered(dsubmod.FacilityLocation(rows), n_clusters=10 * n),
+        ],
+        ids=["n_neighbors", "n_clusters"],
+    )
+    def test_what_a_function_works_out_first_is_kept_too(self, tmp_path, build):
+        rows = np.random.default_rng(0).normal(size=(26_000, 3))
+
+        def select(rows, n, checkpoint):
+            with count_tasks() as tasks:
+                picks = dsubmod.select(build(rows, n), 20, strategy="exact", checkpoint=checkpoint)
+            return picks.indices.tolist(), tasks
+
+        picks, first = select(rows, 6, tmp_path)
+        assert picks == select(rows, 6, None)[0]
+        assert first["computed"] > 0 == first["reused"]
+        assert select(rows, 6, tmp_path) == (picks, {"computed": 0, "reused": first.total()})
+        assert select(rows, 7, tmp_path)[1]["reused"] == 0
+        assert select(rows[::-1], 6, tmp_path)[1]["reused"] == 0
