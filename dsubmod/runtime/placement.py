@@ -11,7 +11,13 @@ from dsubmod.runtime.dask_cluster import DaskCluster
 from dsubmod.runtime.locations import absolute, is_remote, join, parent, protocol
 from dsubmod.runtime.remote import BUCKET_PROTOCOLS
 from dsubmod.runtime.resources import available_memory, format_bytes
-from dsubmod.runtime.scratch import FolderScratch, MemoryScratch, Scratch, folder_scratch
+from dsubmod.runtime.scratch import (
+    FolderScratch,
+    LocalScratch,
+    MemoryScratch,
+    Scratch,
+    folder_scratch,
+)
 from dsubmod.runtime.storage import check_place
 
 _SHARE_OF_MEMORY = 0.5  # for the forecast, which is a worst case
@@ -61,8 +67,7 @@ def _create(place: str, n_bytes: int, keep: bool, cluster: DaskCluster | None) -
     try:
         try:
             scratch.create()
-            if not is_remote(url):
-                _check_room(url, n_bytes, argument)
+            check_room(scratch, n_bytes)
             scratch.write(_MARKER, {})
         except OSError as error:
             if error.errno == errno.ENOSPC:
@@ -86,16 +91,19 @@ def _create(place: str, n_bytes: int, keep: bool, cluster: DaskCluster | None) -
     return scratch
 
 
-def _check_room(folder: str, n_bytes: int, argument: str) -> None:
-    held = 0  # a resumed job has written part of its files already
-    for entry in os.scandir(folder):
-        with suppress(FileNotFoundError):
-            held += entry.stat().st_size
-    free = shutil.disk_usage(folder).free
-    if free < n_bytes - held:
+def check_room(scratch: Scratch, n_bytes: int) -> None:
+    """Refuse if `scratch` cannot grow to `n_bytes`. It may hold a part of them already."""
+    if isinstance(scratch, MemoryScratch):
+        place, free = "memory", available_memory()
+    elif isinstance(scratch, LocalScratch):
+        place, free = os.path.dirname(scratch.url), shutil.disk_usage(scratch.url).free
+    else:
+        return
+    needed = n_bytes - scratch.held_bytes()
+    if free < needed:
+        argument = "checkpoint" if scratch.keep else "scratch"
         raise OSError(
             errno.ENOSPC,
-            f"{argument}: the job needs {format_bytes(n_bytes - held)} in "
-            f"{os.path.dirname(folder)}, which has {format_bytes(free)} free; "
-            f"free some space, or choose another place with {argument}=",
+            f"{argument}: the job needs {format_bytes(needed)} in {place}, which has "
+            f"{format_bytes(free)} free; free some space, or choose another place with {argument}=",
         )

@@ -79,6 +79,10 @@ class MemoryScratch(Scratch):
             arrays[field].flags.writeable = False
         return arrays
 
+    def held_bytes(self) -> int:
+        """Return the size of all that it holds."""
+        return sum(array.nbytes for group in self._groups.values() for array in group.values())
+
     def remove(self) -> None:
         self._groups.clear()
 
@@ -150,6 +154,14 @@ class LocalScratch(FolderScratch):
     def create(self) -> None:
         # Temporary scratch holds a copy of the user's data, often in a folder shared by all users.
         os.makedirs(self.url, mode=0o777 if self.keep else 0o700, exist_ok=True)
+
+    def held_bytes(self) -> int:
+        """Return the size of all its files."""
+        held = 0
+        for entry in os.scandir(self.url):
+            with suppress(FileNotFoundError):
+                held += entry.stat().st_size
+        return held
 
     def remove(self) -> None:
         for _ in range(3):  # a cancelled task may add a file while we delete

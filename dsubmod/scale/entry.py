@@ -22,7 +22,7 @@ from dsubmod.runtime import Runner
 from dsubmod.scale import doubts
 from dsubmod.scale.checkpoint import checkpoint_folder
 from dsubmod.scale.context import lead_vectors
-from dsubmod.scale.forecast import Plan, exact_plan, link_bytes, partitioned_plan
+from dsubmod.scale.forecast import Plan, exact_plan, partitioned_plan, reserve
 from dsubmod.scale.job import Job, Partition, sparseness
 from dsubmod.scale.options import options_input
 from dsubmod.scale.strategy import choose, runs_exactly
@@ -232,10 +232,7 @@ def _run(
 ) -> tuple[Outcome, bool]:
     """Run the job's strategy, with scratch at `location`."""
     strategy = choose(job)
-    forecast = strategy.forecast()
-    n_bytes = partitioned_plan(job, forecast).scratch_bytes
-    runner.phase_bytes = dict.fromkeys(("link", "measure"), link_bytes(job, forecast))
-    runner.task_bytes = max(runner.task_bytes, job.group_bytes + forecast.cluster_bytes)
+    n_bytes = reserve(runner, job, strategy.forecast()).scratch_bytes
     near = next((source.url for source in job.needs.inputs if source.url), None)
     with runner.scratch(location, n_bytes=n_bytes, near=near, keep=keep) as scratch:
         return strategy.run(runner, scratch)

@@ -14,7 +14,7 @@ from dsubmod.kernels.kmeans import SAMPLE_PER_CENTRE
 from dsubmod.optimize.model import Model
 from dsubmod.optimize.problem import Problem
 from dsubmod.optimize.similarity import Vectors
-from dsubmod.runtime import format_bytes
+from dsubmod.runtime import Runner, format_bytes
 from dsubmod.scale.context import SAMPLE_ROWS, WHOLE_UP_TO, linked_coverages
 from dsubmod.scale.job import Job
 from dsubmod.scale.options import options_input
@@ -98,7 +98,7 @@ def partitioned_plan(job: Job, forecast: Forecast) -> Plan:
     # Blocks are cut to fit. A graph may never be built, and has the worker's other half if it is.
     spans = block_spans(job.sources, job.task_memory) if job.sources else []
     reading = block_bytes(job.sources, spans) if spans else 0
-    task_bytes = _OVERHEAD_BYTES + max(task_bytes, reading, link_bytes(job, forecast))
+    task_bytes = _OVERHEAD_BYTES + max(task_bytes, reading, _link_bytes(job, forecast))
     scratch_bytes = _partition_scratch(job) + forecast.scratch_bytes
     scratch_bytes += sum(link.scratch for link in _links(job, forecast.levels))
     n_blocks = len(spans) or 1
@@ -125,6 +125,13 @@ def partitioned_plan(job: Job, forecast: Forecast) -> Plan:
     )
 
 
+def reserve(runner: Runner, job: Job, forecast: Forecast) -> Plan:
+    """The `partitioned_plan`, once the runner knows how much memory to keep for its tasks."""
+    runner.phase_bytes = dict.fromkeys(("link", "measure"), _link_bytes(job, forecast))
+    runner.task_bytes = max(runner.task_bytes, job.group_bytes + forecast.cluster_bytes)
+    return partitioned_plan(job, forecast)
+
+
 def represented_bytes(job: Job) -> int:
     """The memory for a group's share of the separate represented sets: read, and by cluster."""
     spaces = [coverage.similarity for coverage in linked_coverages(job.needs)]
@@ -132,7 +139,7 @@ def represented_bytes(job: Job) -> int:
     return 3 * n_bytes // math.ceil(job.n_items / job.group_rows)
 
 
-def link_bytes(job: Job, forecast: Forecast) -> int:
+def _link_bytes(job: Job, forecast: Forecast) -> int:
     """The most memory for a task that builds or searches an index."""
     return max((link.memory for link in _links(job, forecast.levels)), default=0)
 

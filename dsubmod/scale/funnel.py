@@ -14,9 +14,10 @@ from dsubmod.optimize.cost import SampleSize
 from dsubmod.optimize.problem import Problem
 from dsubmod.optimize.solve import Outcome, with_shares
 from dsubmod.runtime import Runner, Scratch
+from dsubmod.runtime.placement import check_room
 from dsubmod.scale import doubts
 from dsubmod.scale.context import SAMPLE_ROWS
-from dsubmod.scale.forecast import Forecast, represented_bytes
+from dsubmod.scale.forecast import Forecast, represented_bytes, reserve
 from dsubmod.scale.job import Job
 from dsubmod.scale.merge import Merger
 from dsubmod.scale.options import options_input
@@ -60,8 +61,9 @@ class Funnel(ABC):
     ) -> tuple[Pool, Outcome]:
         """High effort's last step: an outcome that is no worse, and a pool that has its picks."""
 
-    def forecast(self) -> Forecast:
-        job, sizes, n_picks = self.job, self.sizes, self.job.problem.expected_picks()
+    def forecast(self, n_picks: int | None = None) -> Forecast:
+        job, sizes = self.job, self.sizes
+        n_picks = job.problem.expected_picks() if n_picks is None else n_picks
         rows = sizes.cluster_rows(n_picks)
         largest = min(job.n_items, _LARGEST_CLUSTER * rows)
         n_own = min(n_picks, largest // CANDIDATES_PER_PICK)
@@ -143,12 +145,21 @@ class Funnel(ABC):
         )
 
     def _solve(self, workspace: Workspace, problem: Problem, name: str) -> Outcome:
+        def start(n_picks: int, name: str) -> Merger:
+            self._plan_again(workspace, n_picks)
+            return self._start(workspace, problem, n_picks, name)
+
         if problem.target is not None:
-            start = partial(self._start, workspace, problem)
             return reach_target(start, problem, name, true_gains=self.true_gains)
         n_picks = problem.expected_picks()
         outcome = self.pick(workspace, problem, n_picks, name)
         while len(outcome.picks) > _BAD_GUESS * n_picks:  # with costs, that was a guess
             n_picks = min(_BAD_GUESS * len(outcome.picks), problem.most_picks())
+            self._plan_again(workspace, n_picks)
             outcome = self.pick(workspace, problem, n_picks, f"{name}/for-{n_picks}")
         return outcome
+
+    def _plan_again(self, workspace: Workspace, n_picks: int) -> None:
+        """Make or refuse room for more picks than the job's plan guessed."""
+        plan = reserve(workspace.runner, self.job, self.forecast(n_picks))
+        check_room(workspace.scratch, plan.scratch_bytes)

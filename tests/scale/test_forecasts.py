@@ -86,3 +86,34 @@ def test_too_little_disk_is_refused_before_any_task(tmp_path, monkeypatch, place
 
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=needed))
     assert len(ds.select(rows, 20, **options)) == 20
+
+
+@pytest.mark.parametrize("guessed", ["target", "costs"])
+@pytest.mark.parametrize("place", ["disk", "memory"])
+def test_a_job_that_outgrows_its_guess_is_planned_again(tmp_path, monkeypatch, guessed, place):
+    rows = np.random.default_rng(0).normal(size=(9000, 8))
+    options = {"strategy": "partitioned", "scratch": tmp_path if place == "disk" else None}
+    if guessed == "target":
+        options["target"] = ds.select(rows, 1500, **options).value
+    else:  # few are cheap, and greedy takes those
+        options |= {"budget": 15.0, "costs": np.where(np.arange(9000) % 6, 10, 0.01)}
+    planned, reserved = ds.plan(rows, **options).scratch_bytes, []
+    run = Runner.map
+
+    def noted(runner, *arguments, **named):
+        reserved.append(runner.phase_bytes["link"])
+        return run(runner, *arguments, **named)
+
+    monkeypatch.setattr(Runner, "map", noted)
+    assert len(ds.select(rows, **options)) > 1000
+    assert reserved[-1] != reserved[0]  # more picks have shorter lists, so it may well be less
+
+    def free(*_):  # enough for the plan, until its tasks have run
+        return 0 if reserved else 2 * planned
+
+    reserved.clear()
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=free()))
+    monkeypatch.setattr("dsubmod.runtime.placement.available_memory", free)
+    with pytest.raises(OSError, match=f"needs .* in {options['scratch'] or 'memory'}, .*scratch="):
+        ds.select(rows, **options)
+    assert reserved
