@@ -16,6 +16,7 @@ import numpy as np
 
 from bench import judge
 from bench.datasets import Dataset, cache_folder, cached
+from bench.jobs.size import NOMINEE
 from bench.measure import Bench, JobError, Run
 from bench.results import Result
 from bench.rows import Row, Sets
@@ -89,8 +90,8 @@ def _unit(rows: np.ndarray) -> np.ndarray:
     return rows / np.sqrt(np.einsum("ij,ij->i", rows, rows)).clip(1e-30)[:, None]
 
 
-def _sets(sets: Sets) -> dict[str, tuple[_Grown, _Grown]]:
-    """The smaller and the larger set of each row."""
+def _sets(sets: Sets) -> dict[str, tuple[_Grown, ...]]:
+    """The sets of each row, the smaller first."""
 
     def tenfold(n_items: int, n_features: int) -> tuple[_Grown, _Grown]:
         small = _Grown(sets.large, sets.size(n_items), n_features)
@@ -99,7 +100,7 @@ def _sets(sets: Sets) -> dict[str, tuple[_Grown, _Grown]]:
     return {
         "size/client": tenfold(2_000_000, 8),
         "size/hundred-million": tenfold(10_000_000, 32),
-        "size/merge-by-gain": tenfold(10_000_000, 32),
+        "size/merge-by-gain": tenfold(10_000_000, 32)[:1],
     }
 
 
@@ -144,7 +145,17 @@ def _judged(bench: Bench, job: str, grown: _Grown, label: str, **options: int) -
 
 
 def _selected(bench: Bench, grown: _Grown) -> Run:
-    return _judged(bench, "size.select", grown, f"{grown.n_items:,} items")
+    run = _judged(bench, "size.select", grown, f"{grown.n_items:,} items")
+    merged = _by_gain(np.fromfile(run.folder / "nominees", NOMINEE), _budget(grown))
+    return run.noting(cost_by_gain=judge.cost(grown.data, merged))
+
+
+def _by_gain(nominees: np.ndarray, budget: int) -> np.ndarray:
+    """The picks of a job's own clusters, merged by gain and spared the quotas."""
+    # A cluster that was asked for more started afresh, so its first list would add near copies.
+    again = nominees["round"] > 0
+    nominees = nominees[again | ~np.isin(nominees["cluster"], nominees["cluster"][again])]
+    return nominees["item"][np.argsort(-nominees["gain"], kind="stable")[:budget]]
 
 
 def _hundred_million(tenth: _Grown, whole: _Grown, bench: Bench, result: Result) -> None:
@@ -154,6 +165,7 @@ def _hundred_million(tenth: _Grown, whole: _Grown, bench: Bench, result: Result)
     result.check("worker restarts", run.facts["restarts"], "<=", 0)
     result.check("time as a multiple of the tenth's", run.seconds / base.seconds, "<=", 12)
     result.check("picks off their label's share", _off_quota(whole, run.load()), "<", 1)
+    result.check("cost, against merging by gain", run.facts["cost"], "<", run.facts["cost_by_gain"])
     drawn = np.random.default_rng(0).choice(whole.n_items, _budget(whole), replace=False)
     result.check(
         "cost, against random picks'", run.facts["cost"], "<", judge.cost(whole.data, drawn)
@@ -168,10 +180,11 @@ def _off_quota(grown: _Grown, picks: np.ndarray) -> float:
     return float(np.abs(np.bincount(labels[picks], minlength=len(shares)) - shares).max())
 
 
-def _against_merging(_: _Grown, whole: _Grown, bench: Bench, result: Result) -> None:
-    result.job = f"0.1% of {whole.data.name}, against per-cluster greedy merged by gain"
-    n_clusters = max(1, whole.n_items // _ITEMS_PER_CLUSTER)
-    result.runs.append(run := _selected(bench, whole))
-    merged = _judged(bench, "size.merge_by_gain", whole, "merging by gain", n_clusters=n_clusters)
+def _against_merging(tenth: _Grown, bench: Bench, result: Result) -> None:
+    """A rival with clusters of its own, which takes a second job."""
+    result.job = f"0.1% of {tenth.data.name}, against per-cluster greedy merged by gain"
+    n_clusters = max(1, tenth.n_items // _ITEMS_PER_CLUSTER)
+    result.runs.append(run := _selected(bench, tenth))
+    merged = _judged(bench, "size.merge_by_gain", tenth, "merging by gain", n_clusters=n_clusters)
     result.runs.append(merged)
     result.check("cost", run.facts["cost"], "<", merged.facts["cost"])

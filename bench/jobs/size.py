@@ -2,15 +2,37 @@
 
 import os
 from typing import Any
+from unittest import mock
+
+import numpy as np
 
 import dsubmod
 from bench.jobs import Record
 from bench.jobs.ours import record_selection
 from dsubmod.runtime import local_client
+from dsubmod.scale.nominate import Nomination, Round
+
+NOMINEE = np.dtype([("item", "i8"), ("gain", "f8"), ("cluster", "i8"), ("round", "i1")])
 
 
 def select(record: Record, data: str, budget: int) -> None:
-    _on_two_workers(record, data, budget, groups="label", quotas="proportional")
+    """Also write each cluster's own greedy picks to the file "nominees", as `NOMINEE`s."""
+    run = Nomination.run
+
+    def recorded(self: Nomination, name: str, orders: Any, tasks: Any, homes: Any) -> Round:
+        done = run(self, name, orders, tasks, homes)
+        with (record.folder / "nominees").open("ab") as file:
+            for task, home, result in zip(tasks, homes, done.results, strict=True):
+                again = task.redone is not None
+                clusters = task.redone if again else np.arange(len(result["cut_at"]))
+                own = np.empty(len(result["items"]), NOMINEE)
+                own["item"], own["gain"], own["round"] = result["items"], result["scores"], again
+                own["cluster"] = (home << 32) + clusters.repeat(np.diff(result["starts"]))
+                file.write(own.data)
+        return done
+
+    with mock.patch.object(Nomination, "run", recorded):
+        _on_two_workers(record, data, budget, groups="label", quotas="proportional")
 
 
 def merge_by_gain(record: Record, data: str, budget: int, n_clusters: int) -> None:
