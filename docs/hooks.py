@@ -1,4 +1,8 @@
-"""MkDocs hooks: the repository's files that pages link to go into the site, as plain text."""
+"""MkDocs hooks.
+
+The repository's files that pages link to go into the site, as plain text. In the API reference, a
+name that a docstring mentions links to its entry. Flags get a class, for site.css.
+"""
 
 import re
 from pathlib import Path
@@ -7,6 +11,7 @@ from mkdocs.structure.files import File
 
 ROOT = Path(__file__).resolve().parent.parent
 LINK_TO_SOURCE = re.compile(r"\]\(((?:\.\./)*)\.\./((?:dsubmod|examples|workflows)/[^)]+)\)")
+MENTION = re.compile(r"(?<= )<code>([\w.]+)</code>")
 
 
 def on_files(files, config):
@@ -18,3 +23,13 @@ def on_files(files, config):
 
 def on_page_markdown(markdown, **_):
     return LINK_TO_SOURCE.sub(r"](\1source/\2.txt)", markdown)
+
+
+def on_page_content(html, **_):
+    entries = set(re.findall(r'id="dsubmod\.([\w.]+)"', html))
+
+    def link(mention):
+        name = mention[1]
+        return f'<a href="#dsubmod.{name}">{mention[0]}</a>' if name in entries else mention[0]
+
+    return MENTION.sub(link, html).replace("<code>--", '<code class="flag">--')

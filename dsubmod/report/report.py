@@ -31,7 +31,7 @@ class Report(Evidence):
         per item. Text is shown as text; image bytes, paths of local images, Pillow images and
         arrays of pixels as thumbnails. By default the column that was embedded, if any; ``"id"``
         shows only the ids.
-    certificate : optional
+    certificate : Certificate, optional
         What `certify` returned for these picks. The page then opens with its sentence.
     costs, initial, exclude : optional
         As given to `select`, so that the random subset is drawn under the same rules.
