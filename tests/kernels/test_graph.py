@@ -69,9 +69,10 @@ def cheap_walks(monkeypatch, walks):
 
 @pytest.fixture(params=_simd.instruction_sets())
 def variant(request):
+    before = _simd.instruction_set()
     _simd.use_instruction_set(request.param)
     yield
-    _simd.use_instruction_set(_simd.instruction_sets()[0])
+    _simd.use_instruction_set(before)
 
 
 @pytest.mark.parametrize("metric", METRICS)
