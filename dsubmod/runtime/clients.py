@@ -31,6 +31,7 @@ _LOCAL_SETTINGS = {
         "OMP_NUM_THREADS": 1,
         "MKL_NUM_THREADS": 1,
         "OPENBLAS_NUM_THREADS": 1,
+        "VECLIB_MAXIMUM_THREADS": 1,  # Apple's Accelerate
         "NUMBA_NUM_THREADS": 1,
         # Dask's own malloc setting makes every temporary array fault its pages in again.
         "MALLOC_MMAP_THRESHOLD_": 32 << 20,

@@ -8,6 +8,8 @@ match names against `path_of`.
 import hashlib
 import os
 import re
+from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote, unquote
 
@@ -151,7 +153,18 @@ def is_within(url: str, folder: str) -> bool:
     inner, outer = split(identity(url)), split(identity(folder))
     paths = [p.path if p.protocol else os.path.realpath(p.path) for p in (inner, outer)]
     same_place = inner._replace(path="") == outer._replace(path="")
-    return same_place and f"{paths[0]}/".startswith(paths[1].rstrip("/") + "/")
+    if same_place and f"{paths[0]}/".startswith(paths[1].rstrip("/") + "/"):
+        return True
+    return same_place and not inner.protocol and _is_within_on_disk(*paths)
+
+
+def _is_within_on_disk(path: str, folder: str) -> bool:
+    """Names that differ may be one file, such as by their case on macOS."""
+    for place in (Path(path), *Path(path).parents):
+        with suppress(OSError):
+            if place.samefile(folder):
+                return True
+    return False
 
 
 def parent(url: str) -> str:

@@ -22,6 +22,7 @@ from dsubmod.runtime.remote import open_file as open_file
 
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 PARTIAL_FILE = re.compile(r"\.[^/]+\.[0-9a-f]{8}\.partial")  # a file that is being written
+_FINDER_FILE = ".DS_Store"  # macOS leaves one in a folder that was only looked at
 _READ_ONLY = ("http", "https", "zip", "tar", "libarchive", "reference", "github")
 
 
@@ -64,7 +65,7 @@ def is_folder(url: str) -> bool:
 @remote.patient
 def list_names(url: str) -> list[str]:
     if not is_remote(url):
-        return os.listdir(url)
+        return [name for name in os.listdir(url) if name != _FINDER_FILE]
     with remote.access(url) as (fs, path):
         if remote.has_folders(fs):
             fs.info(path)  # FTP lists a missing folder as an empty one
@@ -78,7 +79,8 @@ def list_names(url: str) -> list[str]:
 def list_files(url: str) -> list[str]:
     """Every file under a folder, at any depth."""
     if not is_remote(url):
-        return [f"{folder}/{name}" for folder, _, names in os.walk(url) for name in names]
+        files = ((folder, name) for folder, _, names in os.walk(url) for name in names)
+        return [f"{folder}/{name}" for folder, name in files if name != _FINDER_FILE]
     with remote.access(url) as (fs, path):
         found = [name for name in fs.find(path) if not name.endswith("/")]
     return [join(url, name) for name in _relative(url, path, found)]

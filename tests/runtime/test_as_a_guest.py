@@ -59,7 +59,7 @@ def test_the_last_of_two_overlapping_calls_restores_blas(three_blas_threads):
 
 
 def test_only_the_workers_get_their_variables_after_a_restart_too(monkeypatch):
-    names = ["NUMBA_NUM_THREADS", "OMP_NUM_THREADS"]
+    names = ["NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"]
     for name in names:
         monkeypatch.delenv(name, raising=False)
     before = dict(os.environ)
@@ -68,4 +68,4 @@ def test_only_the_workers_get_their_variables_after_a_restart_too(monkeypatch):
         client.restart()
         assert dict(os.environ) == before
         seen = client.run(lambda: [os.environ.get(name) for name in names])
-    assert list(seen.values()) == [["1", "1"]] * 2
+    assert list(seen.values()) == [["1", "1", "1"]] * 2
