@@ -124,14 +124,15 @@ class SetFunction:
         groups : array or column name
             One label per item.
         quotas : "proportional", "equal" or dict
-            A dict gives a label a count or a (min, max).
+            How many picks each label gets; by default in proportion to its items. A dict gives a
+            label a count or a (min, max).
         initial : items
             Items already held: row numbers, `Ids`, a mask, a column's name, or an earlier selection
             or its file. Gains are conditional on them; they use no budget or quota.
         exclude : items
             Items never to pick.
         stop : {"budget", "zero_gain", "negative_gain"}
-            The last two end the selection before the first such gain.
+            The last two also end it once no gain is positive, or once every gain is negative.
         progress : bool, optional
             By default shown on a terminal or in a notebook.
 

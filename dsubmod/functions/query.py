@@ -98,7 +98,7 @@ class FacilityLocationQuery(BuiltIn):
     query : data
         The examples: vectors like the data's, or text if the data was made from text.
     eta : float
-        Low values serve every example; high ones take the most relevant items, for any example.
+        Low values give every example a pick; high ones take the most relevant items, for any.
     query_kernel : matrix, optional
         In place of `data` and `query`: similarities with a row per candidate.
 

@@ -90,8 +90,9 @@ def knn_kernel(
 
     Returns
     -------
-    scipy.sparse.csr_array, or with `out` its path
-        The matrix has the attributes ``recall``, measured on a sample, and ``method``.
+    scipy.sparse.csr_array or str
+        The matrix, with the attributes ``recall``, measured on a sample, and ``method``. With
+        `out`, its path.
 
     Examples
     --------

@@ -61,8 +61,12 @@ def select(
     ----------
     data : SetFunction, or an array, DataFrame, tensor, sparse matrix, Dask or Zarr array or path
         Data stands for ``FacilityLocation(data, metric=metric)``.
-    budget, optimizer, epsilon, seed, costs, target, groups, quotas, initial, exclude, stop
-        As for `SetFunction.maximize`.
+    budget : int, float or str
+        A count, a share such as "5%", or with `costs` a total cost.
+    costs, target, groups, quotas, initial, exclude, stop
+        The rules that the picks keep, as for `SetFunction.maximize`.
+    optimizer, epsilon, seed
+        How greedy runs, as for `SetFunction.maximize`. The seed also sets the parts and samples.
     metric : {"cosine", "euclidean", "dot"}, optional
         For plain data, "cosine" by default. A function has its own.
     effort : {"low", "medium", "high"}

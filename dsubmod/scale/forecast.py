@@ -37,8 +37,10 @@ class Plan:
 
     Attributes
     ----------
-    strategy : {"exact", "partitioned"}
+    strategy : str
+        "exact" or "partitioned".
     n_clusters, n_tasks : int
+        The parts that the items are split into, and the tasks of all phases.
     task_bytes : int
         The most memory that a task needs, beside the interpreter and its libraries.
     scratch_bytes : int
