@@ -7,8 +7,8 @@ in `crew.pxi`. `_facility` goes beyond greedy, by `swaps.pxi` and `anneal.pxi`.
 `_products` multiplies blocks of rows, into a dense kernel or straight into top-k
 lists (`top_k.pxi`), in float32 or in fixed point (`narrow.pxi`). `_graph` searches a graph of rows
 in 4-bit codes (`codes.pxi`). `_screen` searches exactly in bytes, and `_prices` tunes an upper
-bound. The innermost loops are in `simd_loops.h` and the headers beside it; `simd_check.c` tries
-them at import.
+bound. `_links` sifts a sparse kernel. The innermost loops are in `simd_loops.h` and the headers
+beside it; `simd_check.c` tries them at import.
 """
 
 from dsubmod.core import _graph as graph
@@ -16,6 +16,7 @@ from dsubmod.core import _products as products
 from dsubmod.core._facility import DenseFacility, SparseFacility
 from dsubmod.core._features import ConcaveSum, ProbableCover
 from dsubmod.core._greedy import Greedy, Limits
+from dsubmod.core._links import Sieve
 from dsubmod.core._objective import (
     Blocks,
     Conditioned,
@@ -63,6 +64,7 @@ __all__ = [
     "ProbableCover",
     "RowPairs",
     "Screen",
+    "Sieve",
     "SparseFacility",
     "SparsePairs",
     "WeightedSum",

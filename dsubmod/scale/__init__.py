@@ -46,9 +46,9 @@ nominee
     An item that its cluster's greedy picked. The nominees are the merges' candidates.
 level, region, round
     A level is a merge up to some number of picks. One too large for a task is split into regions,
-    which run side by side, or into rounds, which run in turn.
+    which are runs of groups and work side by side, or into rounds, which run in turn.
 pace
-    Where a merge pauses, to leave the rest of the budget to later levels or other regions.
+    Where a merge pauses, to leave the rest of the budget to later levels or rounds.
 link, reach
     A sparse kernel from items to their nearest candidates, and how many picks such a list spans.
 hopes

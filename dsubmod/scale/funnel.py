@@ -89,7 +89,7 @@ class Funnel(ABC):
             steps=[("nominate", f"about {n_nominees:,} candidates"), *merges],
             n_tasks=sum(map(sizes.level_tasks, levels)),
             merge_bytes=max(level.n_bytes for level in levels),
-            scratch_bytes=nominee_bytes + sum(map(sizes.level_scratch, levels)),
+            scratch_bytes=nominee_bytes + sum(level.link_bytes for level in levels),
             levels=levels,
         )
 

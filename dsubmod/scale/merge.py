@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -29,14 +29,6 @@ from dsubmod.shuffle.items import ROUTE_STREAM, contains, uniform
 from dsubmod.sources import union
 
 _FAIR_FACTOR = 2  # gains that miss the measured value by more are not merely biased: leave them
-
-
-class Region(NamedTuple):
-    """One task's part of a level."""
-
-    candidates: np.ndarray
-    groups: range | None = None  # the ground groups whose items it serves; None for all
-    share: float = 1  # of the level's picks
 
 
 class Pace(NamedTuple):
@@ -78,17 +70,20 @@ class Progress:
         """The share of the job that is done after `level`."""
         return level.n_picks / max(self.n_picks, 1)
 
-    def paces(self, regions: Sequence[Region], upto: float) -> list[Pace]:
-        """Where the regions pause, so that together they bring the job to the share `upto`."""
-        problem, ends = self.problem, np.cumsum([0, *(region.share for region in regions)])
+    def pace(self, upto: float) -> Pace:
+        """Where the next merge pauses, to bring the job to the share `upto`."""
+        problem = self.problem
         if problem.budget == math.inf:
-            ends = ends * (upto * self.n_picks - len(self.picks))
-            return [Pace(n_picks=step) for step in np.diff(ends.round())]
-        if upto >= 1 and len(regions) == 1:
-            return [Pace()]
-        ends = ends * (upto * problem.budget - problem.cost_of(self.picks))
-        steps = np.diff(ends.round() if problem.costs is None else ends)
-        return [Pace(spent=step) for step in steps]
+            return Pace(n_picks=round(upto * self.n_picks - len(self.picks)))
+        if upto >= 1:
+            return Pace()
+        spent = upto * problem.budget - problem.cost_of(self.picks)
+        return Pace(spent=round(spent) if problem.costs is None else spent)
+
+    def add(self, result: Arrays) -> None:
+        self.picks = np.append(self.picks, result["picks"])
+        self.gains = np.append(self.gains, result["gains"])
+        self.value = float(result["value"][0])
 
 
 class Merger(ABC):
@@ -101,9 +96,9 @@ class Merger(ABC):
 
     @abstractmethod
     def merge(
-        self, level: Level, regions: Sequence[Region], tasks: Sequence[MergeTask], held: np.ndarray
-    ) -> list[Arrays]:
-        """Run a task per region on the workers, and return each one's `result`."""
+        self, level: Level, candidates: np.ndarray, task: MergeTask, held: np.ndarray
+    ) -> Arrays:
+        """Run the task on a worker, and return its `result`."""
 
     @abstractmethod
     def measure(
@@ -134,7 +129,7 @@ class Merger(ABC):
         last, end = level.n_picks == progress.n_picks, progress.share_at(level)
         n_rounds = level.n_regions
         if n_rounds == 1:
-            self.advance(progress, level, [Region(candidates)], 1 if last else end)
+            self.advance(progress, level, candidates, 1 if last else end)
             return
         start = len(progress.picks) / max(progress.n_picks, 1)
         turns = (uniform(candidates, progress.problem.seed + 1, ROUTE_STREAM) * n_rounds).astype(
@@ -146,26 +141,20 @@ class Merger(ABC):
                 n_missing = progress.n_picks - len(progress.picks)
                 own = union(own, self.candidates(progress.rest, n_missing, last=True))
             upto = end if final else start + (end - start) * (turn + 1) / n_rounds
-            self.advance(progress, level, [Region(own)], upto)
+            self.advance(progress, level, own, upto)
 
     def advance(
-        self, progress: Progress, level: Level, regions: Sequence[Region], upto: float
+        self, progress: Progress, level: Level, candidates: np.ndarray, upto: float
     ) -> None:
-        """Pick in the regions, side by side, until the share `upto` of the job is done."""
-        rest, first, tasks = progress.rest, not len(progress.picks), []
-        for region, pace in zip(regions, progress.paces(regions, upto), strict=True):
-            items = union(region.candidates, rest.initial, *self.anchors)
-            batch, problem = self.pool.batch(items), rest.on(items)
-            tasks.append(MergeTask(batch=batch, problem=problem, pace=pace, first=first))
-        results = self.merge(level, regions, tasks, rest.initial)
-        if len(results) == 1:
-            picks, gains = results[0]["picks"], results[0]["gains"]
-            progress.value = float(results[0]["value"][0])
-        else:
-            picks, gains = _interleave(rest, results)
-            progress.value = math.nan
-        progress.picks = np.append(progress.picks, picks)
-        progress.gains = np.append(progress.gains, gains)
+        """Pick in one task, until the share `upto` of the job is done."""
+        task = self.task(progress, candidates, progress.pace(upto))
+        progress.add(self.merge(level, candidates, task, progress.rest.initial))
+
+    def task(self, progress: Progress, candidates: np.ndarray, pace: Pace) -> MergeTask:
+        rest = progress.rest
+        items = union(candidates, rest.initial, *self.anchors)
+        batch, first = self.pool.batch(items), not len(progress.picks)
+        return MergeTask(batch=batch, problem=rest.on(items), pace=pace, first=first)
 
     def candidates(self, problem: Problem, count: int, last: bool) -> np.ndarray:
         """The best `count` that can be picked; for the `last` merge, enough to meet the quotas."""
@@ -186,25 +175,6 @@ def rescaled(outcome: Outcome, before: float, after: float) -> Outcome:
     if not 1 / _FAIR_FACTOR < factor < _FAIR_FACTOR:
         factor = 1
     return outcome._replace(gains=outcome.gains * factor, value=after)
-
-
-def _interleave(problem: Problem, results: Sequence[Arrays]) -> tuple[np.ndarray, np.ndarray]:
-    """The regions' picks in order of gain, less those that together break a limit."""
-    picks, gains = (
-        np.concatenate([result[key] for result in results]) for key in ("picks", "gains")
-    )
-    order = np.argsort(
-        -(gains if problem.costs is None else gains / problem.costs[picks]), kind="stable"
-    )
-    items = union(picks)
-    limits, kept = problem.on(items).limits(), []
-    for at, place in zip(
-        order.tolist(), np.searchsorted(items, picks[order]).tolist(), strict=True
-    ):
-        if limits.admits(place):
-            limits.take(place)
-            kept.append(at)
-    return picks[kept], gains[kept]
 
 
 def batch_scope(

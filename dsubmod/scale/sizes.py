@@ -31,11 +31,15 @@ class Level(NamedTuple):
     n_picks: int
     n_candidates: int
     n_items: int  # represented items to sample
-    n_regions: int  # the tasks that it is split into, side by side or in rounds
-    n_bytes: int  # of one of them
+    n_regions: int  # the parts that it is split into
+    n_bytes: int  # of its largest task
     n_neighbors: int = 0  # of each item in the link; 0 for a dense kernel, or none
     recall: float = 1  # of the link
+    graph_recall: float = 1  # the same, if it is searched on a graph
+    link_bytes: int = 0  # in scratch
     n_screened: int = 0  # if not 0, the candidates are a shortlist of so many
+    side_by_side: bool = False  # whether its parts are regions, and not rounds
+    n_shortlisted: int = 0  # if not 0, the regions leave so many candidates to one last task
 
     def describe(self, n_items: int) -> str:
         text = f"to {self.n_picks:,} picks from {self.n_candidates:,} candidates"
@@ -43,7 +47,11 @@ class Level(NamedTuple):
             text += f", the best of {self.n_screened:,}"
         if self.n_neighbors:
             text += f", {min(self.n_items, n_items):,} items linked to {self.n_neighbors} each"
-        return text + (f", in {self.n_regions} parts" if self.n_regions > 1 else "")
+        if self.n_regions > 1:
+            text += f", in {self.n_regions} parts"
+        if self.n_shortlisted:
+            text += f" that shortlist {self.n_shortlisted:,}"
+        return text
 
 
 class Sizes(ABC):
@@ -99,9 +107,6 @@ class Sizes(ABC):
 
     def level_tasks(self, level: Level) -> int:
         return level.n_regions
-
-    def level_scratch(self, level: Level) -> int:
-        return 0
 
     def fitted_level(self, n_picks: int, n_candidates: int, n_items: int) -> Level:
         """A merge without a link, fitted to memory: by a smaller sample, then by more rounds."""

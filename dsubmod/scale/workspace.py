@@ -84,15 +84,6 @@ class Workspace:
             for extent, own in found
         ]
 
-    def groups_near(self, side: Side, numbers: range | None) -> list[Group]:
-        """A side's groups: all, or those that go with a run of the ground's groups."""
-        own, ground = self.groups[id(side)], self.ground_groups
-        if numbers is None or side is self.context.ground:
-            return [own[number].group for number in numbers or range(len(own))]
-        low = ground[numbers.start].route if numbers.start else 0
-        high = ground[numbers.stop].route if numbers.stop < len(ground) else math.inf
-        return [routed.group for routed in own if low <= routed.route < high]
-
 
 def lay_out(
     runner: Runner,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -108,18 +107,3 @@ def narrow(
 
 def _narrow(store: PartStore, name: str, sample: Group, size: int, seed: int) -> Arrays:
     return {"size": np.array([store.write(name, read_sample(store, sample, size, seed)).stop])}
-
-
-def spread_sample(group: Group, size: int) -> Group:
-    """About `size` of the group's rows, as evenly spaced runs of four: each is a read."""
-    ends = np.cumsum([extent.stop - extent.start for extent in group])
-    n_runs = math.ceil(min(size, ends[-1]) / 4)
-    runs = np.arange(n_runs)[:, None] * ends[-1] // n_runs + np.arange(4)
-    rows = np.unique(runs[runs < ends[-1]])
-    homes = np.searchsorted(ends, rows, side="right")
-    breaks = np.flatnonzero((np.diff(rows) > 1) | (np.diff(homes) > 0)) + 1
-    extents = []
-    for run, home in zip(np.split(rows, breaks), homes[[0, *breaks]], strict=True):
-        start = int(group[home].stop - (ends[home] - run[0]))
-        extents.append(Extent(group[home].name, start, start + len(run)))
-    return tuple(extents)

@@ -157,14 +157,6 @@ def test_the_limit_on_items_is_stated():
         ds.plan(dask.array.zeros((2**31, 4), dtype="float32", chunks=(2**24, 4)), 1000)
 
 
-def test_a_merge_needs_no_table_of_all_items(small, monkeypatch):
-    expected = ds.select(small, 600, strategy="partitioned")
-    monkeypatch.setattr("dsubmod.scale.linked.link._MOST_TABLED_ITEMS", 0)
-    assert "linked to" in str(ds.plan(small, 600, strategy="partitioned"))
-    picks = ds.select(small, 600, strategy="partitioned")
-    assert picks.indices.tolist() == expected.indices.tolist()
-
-
 def test_the_client_learns_the_candidates_options_from_the_tasks(small, monkeypatch):
     looked_up, take = [], columns.KeptColumn.take
 

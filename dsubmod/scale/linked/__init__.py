@@ -2,8 +2,9 @@
 
 An item counts only its most similar pick, so its nearest candidates are all that matter to it.
 Neighbourhoods `nominate` candidates. Then, level by level, items get a `link` to their nearest ones
-across all borders, and greedy runs on that sparse kernel (`merge`). Few picks get one dense merge,
-on a shortlist from `screen`. High effort ends with a `search`. `sizes` holds the numbers.
+across all borders, which is stored as `edges`, and greedy runs on that sparse kernel (`merge`): in
+one of the `tasks`, or in `regions` side by side. Few picks get one dense merge, on a shortlist from
+`screen`. High effort ends with a `search`. `sizes` holds the numbers.
 """
 
 from dsubmod.optimize.problem import Problem

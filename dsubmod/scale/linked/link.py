@@ -18,24 +18,25 @@ from dsubmod.kernels.index import SHARD_ROWS, build_index
 from dsubmod.kernels.search import Neighbors
 from dsubmod.kernels.stored_index import StoredIndex
 from dsubmod.kernels.tuning import Goal
-from dsubmod.optimize.scope import Coverage, Edges, Link, Scope, Terms
+from dsubmod.optimize.scope import Coverage, Scope, Terms
 from dsubmod.optimize.similarity import Vectors
-from dsubmod.runtime import Arrays, Scratch
+from dsubmod.runtime import Arrays
 from dsubmod.scale.context import Context, Side, slot_of
+from dsubmod.scale.linked.edges import LinkFile, StoredLink
 from dsubmod.scale.pool import Pool
 from dsubmod.scale.workspace import Workspace
 from dsubmod.shuffle.items import SAMPLE_STREAM, batches, contains, uniform
 from dsubmod.shuffle.parts import Group, Part, PartStore, group_size
 from dsubmod.shuffle.regroup import cut
-from dsubmod.shuffle.survey import Spare, read_sample, spread_sample
+from dsubmod.shuffle.survey import Spare, read_sample
 from dsubmod.sources.columns import spans
 from dsubmod.stores import GroundSet, Rows
 
-_MOST_TABLED_ITEMS = 1 << 24  # in `_Places`: 64 MB, which no merge's forecast counts
 _OPTIMISM = 0.6  # the share of the way from an item's cover to its weakest neighbour; see `_hopes`
 # To tune an index, at least: with so many true neighbours a recall is known to about a hundredth.
 _TRIAL_QUERIES, _TRIAL_NEIGHBORS = 160, 600
 _SEARCHES_PER_TRIAL, _MOST_TRIAL_QUERIES = 1000, 400  # a large job gains from a narrower margin
+_GLIMPSED_EDGES = 512  # of a file, to tell which regions should read it
 _MOST_GROUPS_PER_TASK = 16  # a task takes more groups the fewer of their items it links
 
 
@@ -60,12 +61,6 @@ class Lookup(NamedTuple):
     def shards_of(self, groups: range) -> range:
         first, stop = np.searchsorted(self.first_groups, [groups.start, groups.stop - 1], "right")
         return range(max(first - 1, 0), stop)
-
-
-class StoredLink(NamedTuple):
-    names: list[str]
-    scale: float  # makes the sampled items' weights add up to the number that they stand for
-    sampled: bool
 
 
 class _LinkTask(NamedTuple):
@@ -108,12 +103,8 @@ class Linker:
         recall: float,
         n_searches: int,
         graph_recall: float | None = None,
-        region: range | None = None,
     ) -> Lookup:
-        """Index some of the pool's items, to be found by their rows in the input.
-
-        With `region`, it is tuned on those groups' items: others would ask for a wider search.
-        """
+        """Index some of the pool's items, to be found by their rows in the input."""
         workspace, space, side = self.workspace, self.space, self.side
         context, slot = workspace.context, slot_of(space.others)
         runs = pool.by_neighbourhood(items, SHARD_ROWS)
@@ -123,16 +114,14 @@ class Linker:
         ]
         affordable = min(n_searches // _SEARCHES_PER_TRIAL, _MOST_TRIAL_QUERIES)
         n_queries = max(_TRIAL_QUERIES, _TRIAL_NEIGHBORS // k, affordable)
-        near = () if region is None else sum(workspace.groups_near(side, region), ())
-        sample = spread_sample(near, n_queries) if near else side.sample_of(n_queries)
+        sample = side.sample_of(n_queries)
         queries = partial(
             _trial_queries, side.store.only(slot), sample, slot, n_queries, context.seed
         )
         k = min(k, len(items))
         on_graph = recall if graph_recall is None or k == 1 else graph_recall
         goal = Goal(n_searches, k, recall, on_graph, sample=queries, rough=k > 1)
-        n_items = sum(map(group_size, workspace.groups_near(side, region)))
-        own = not space.separate and 2 * len(items) > n_items
+        own = not space.separate and 2 * len(items) > side.n_items
         index = StoredIndex(workspace.scratch, name, space.metric, len(shards), own)
         index = build_index(workspace.runner, phase, index, shards, len(items), goal, context.seed)
         firsts = [
@@ -144,55 +133,56 @@ class Linker:
         self,
         phase: str,
         name: str,
-        regions: Sequence[tuple[range | None, Sequence[Lookup]]],
+        lookups: Sequence[Lookup],
         held: Lookup | None,
         sampling: Sampling,
-    ) -> list[StoredLink]:
-        """For each region, link the items of its groups to its lookups and to what is held."""
+        by_group: bool = False,
+    ) -> StoredLink:
+        """Link items to the lookups and to what is held. With `by_group`, files follow groups."""
         workspace, side = self.workspace, self.side
-        plain = not self._weighted and sampling.stream == SAMPLE_STREAM
-        surveyed = plain and len(regions) == 1 and sampling.rate <= side.sample_rate < 1
         spare = None  # rows that hold the sample, and save a pass over all
-        if surveyed:  # these very items have been read already
-            sampling = Sampling(rate=sampling.rate, stream=sampling.stream)
-            spare = Spare(side.sample_rate, side.sample)
-        elif not self._weighted and len(regions) == 1 and regions[0][0] is None:
+        if not self._weighted and not by_group:
             spare = side.spare(sampling.stream, sampling.rate)  # less the undrawn `certain` items
+            if sampling.stream == SAMPLE_STREAM and sampling.rate <= side.sample_rate < 1:
+                sampling = Sampling(rate=sampling.rate, stream=sampling.stream)
+                spare = Spare(side.sample_rate, side.sample)
         share = min(1, sampling.rate / (spare.rate if spare else 1))  # of the rows that are read
         # Rows to read, so that a task links about half a group's worth, or a whole unsampled one.
         limit = workspace.group_rows / min(1, 2 * share)
         limit = min(limit, _MOST_GROUPS_PER_TASK * workspace.group_rows)
+        if spare:
+            groups = cut(spare.rows, max(1, round(group_size(spare.rows) / limit)))
+        else:
+            groups = [routed.group for routed in workspace.groups[id(side)]]
         tasks: list[_LinkTask] = []
-        names = []
-        for region, lookups in regions:
-            if spare:
-                groups = cut(spare.rows, max(1, round(group_size(spare.rows) / limit)))
-            else:
-                groups = workspace.groups_near(side, region)
-            first, numbers = len(tasks), region or range(len(groups))
-            for run in batches(list(map(group_size, groups)), limit):
-                whole = tuple(extent for at in run for extent in groups[at])
-                shards = lookups[0].shards_of(range(0) if spare else numbers[run.start : run.stop])
-                n_edges = group_size(whole) * share * lookups[0].k
-                for group in cut(whole, max(1, math.ceil(n_edges / MOST_TASK_EDGES))):
-                    task = _LinkTask(
-                        name=f"{name}/{len(tasks)}",
-                        number=self.number,
-                        mean_weight=self._mean_weight,
-                        group=group,
-                        lookups=lookups,
-                        shards=shards,
-                        held=held,
-                    )
-                    tasks.append(task)
-            names.append([task.name for task in tasks[first:]])
+        for run in batches(list(map(group_size, groups)), limit):
+            whole = tuple(extent for at in run for extent in groups[at])
+            n_edges = group_size(whole) * share * lookups[0].k
+            for group in cut(whole, max(1, math.ceil(n_edges / MOST_TASK_EDGES))):
+                task = _LinkTask(
+                    name=f"{name}/{len(tasks)}",
+                    number=self.number,
+                    mean_weight=self._mean_weight,
+                    group=group,
+                    lookups=lookups,
+                    shards=lookups[0].shards_of(range(0) if spare else run),
+                    held=held,
+                )
+                tasks.append(task)
         shared = workspace.runner.share(sampling) if len(sampling.certain) else sampling
         calls = [(workspace.shared, shared, task) for task in tasks]
         results = workspace.runner.map(phase, _link_group, calls, name=name)
         stands_for = sum(float(result["stands_for"][0]) for result in results)
         exact_weights = sampling.rate >= 1 or self._weighted or not stands_for
-        scale = 1.0 if exact_weights else side.n_items / stands_for
-        return [StoredLink(names=own, scale=scale, sampled=sampling.rate < 1) for own in names]
+        return StoredLink(
+            files=[
+                LinkFile(task.name, int(result["n_edges"][0]))
+                for task, result in zip(tasks, results, strict=True)
+            ],
+            scale=1.0 if exact_weights else side.n_items / stands_for,
+            sampled=sampling.rate < 1,
+            glimpses=[result["glimpse"] for result in results] if by_group else (),
+        )
 
 
 def _trial_queries(
@@ -248,7 +238,11 @@ def _link_group(context: Context, sampling: Sampling, task: _LinkTask) -> Arrays
     if held is not None and len(lookups) == 1:
         arrays["hopes"] = _hopes(terms, floor, columns[0][1].min(axis=1))
     side.store.scratch.write(task.name, arrays)
-    return {"stands_for": np.array([len(order) if weights is None else weights.sum(dtype=float)])}
+    return {
+        "stands_for": np.array([len(order) if weights is None else weights.sum(dtype=float)]),
+        "n_edges": np.array([len(at)]),
+        "glimpse": arrays["items"][:: len(at) // _GLIMPSED_EDGES + 1].copy(),
+    }
 
 
 def _hopes(terms: Terms, cover: np.ndarray, weakest: np.ndarray) -> np.ndarray:
@@ -259,47 +253,3 @@ def _hopes(terms: Terms, cover: np.ndarray, weakest: np.ndarray) -> np.ndarray:
     reachable = weakest if terms.cap is None else np.minimum(weakest, terms.cap)
     raised = cover + np.float32(_OPTIMISM) * (reachable - cover)
     return np.where(reachable > cover, raised, terms.floor)
-
-
-class _Places:
-    """Finds some ascending items' positions by a table, which for few among many is of bits."""
-
-    def __init__(self, items: np.ndarray) -> None:
-        self._bits: np.ndarray | None = None
-        if items[-1] < _MOST_TABLED_ITEMS:
-            self._table = np.zeros(items[-1] + 1, np.int32)
-            self._table[items] = np.arange(len(items))
-            return
-        self._bits = np.zeros((items[-1] >> 6) + 1, np.uint64)
-        np.bitwise_or.at(self._bits, items >> 6, np.uint64(1) << (items & 63).astype(np.uint64))
-        counts = np.bitwise_count(self._bits)
-        self._table = counts.cumsum(dtype=np.int32) - counts  # the items before each word
-
-    def of(self, items: np.ndarray) -> np.ndarray:
-        if self._bits is None:
-            return self._table.take(items, mode="clip")
-        words, below = items >> 6, (np.uint64(1) << (items & 63).astype(np.uint64)) - np.uint64(1)
-        return self._table[words] + np.bitwise_count(self._bits[words] & below)
-
-
-def read_link(scratch: Scratch, stored: StoredLink, items: np.ndarray) -> Link:
-    """The link, with its candidates numbered by their positions in the ascending `items`."""
-    places = _Places(items)
-    per_item: dict[str, list[np.ndarray]] = {"counts": [np.zeros(1, np.int64)], "floor": []}
-    sizes = [scratch.read(name, {"counts": None})["counts"].sum() for name in stored.names]
-    indices, similarities = np.empty(sum(sizes), np.int32), np.empty(sum(sizes), np.float32)
-    for name, size, stop in zip(stored.names, sizes, np.cumsum(sizes), strict=True):
-        arrays = scratch.read(name)
-        indices[stop - size : stop] = places.of(arrays.pop("items"))
-        similarities[stop - size : stop] = arrays.pop("similarities")
-        for key, value in arrays.items():
-            per_item.setdefault(key, []).append(value.copy())
-    per_item["floor"].append(np.empty(0, np.float32))
-    joined = {key: np.concatenate(values) for key, values in per_item.items()}
-    weights = joined.get("weights")
-    if weights is not None:
-        weights *= stored.scale
-    edges = Edges(np.cumsum(joined["counts"]), indices, similarities)
-    return Link(
-        edges, Terms(joined["floor"], joined.get("cap"), weights), hopes=joined.get("hopes")
-    )

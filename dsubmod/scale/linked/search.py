@@ -13,17 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dsubmod import core
 from dsubmod.optimize.problem import Problem
 from dsubmod.optimize.scope import Edges, Link, Terms, best_similarities
 from dsubmod.optimize.search import improved, is_valid, ranked
 from dsubmod.optimize.solve import Outcome
-from dsubmod.runtime import Arrays, Scratch, heartbeat
+from dsubmod.runtime import Arrays, Scratch
 from dsubmod.scale.context import Context
-from dsubmod.scale.linked.link import StoredLink, read_link
+from dsubmod.scale.linked.edges import StoredLink, read_link
 from dsubmod.scale.linked.merge import LinkedMerger
 from dsubmod.scale.linked.near import nominate_near
 from dsubmod.scale.linked.sizes import SIDE_SAMPLE_ROWS, LinkedSizes
-from dsubmod.scale.merge import Region, batch_scope
+from dsubmod.scale.merge import batch_scope
 from dsubmod.scale.pool import Batch, Pool
 from dsubmod.scale.sizes import Level
 from dsubmod.shuffle.items import contains
@@ -75,7 +76,7 @@ def _swapped(
     workspace, pool, name = merger.workspace, merger.pool, merger.next_name()
     candidates, fixed = union(picks, others), union(problem.initial, *merger.anchors)
     items = union(candidates, fixed)
-    links = merger.links(name, level, [Region(others)], problem.initial, np.sort(picks))[0]
+    links = merger.links(name, level, others, problem.initial, np.sort(picks))
     linked = workspace.runner.share(_Linked(items, contains(np.sort(picks), items), links))
     n_samples = min(level.n_items, SIDE_SAMPLE_ROWS) if links else level.n_items
     by_group = candidates[np.argsort(pool.groups[pool.places(candidates)], kind="stable")]
@@ -130,10 +131,10 @@ def _open_edges(
     is_held, is_open = contains(held, linked.items), contains(items, linked.items)
     places = np.searchsorted(items, linked.items).astype(np.int32)
     counts, indices, similarities, terms = [np.zeros(1, np.int64)], [], [], []
-    for start in range(0, len(stored.names), _FILES_AT_ONCE):
-        heartbeat()
-        some = stored._replace(names=stored.names[start : start + _FILES_AT_ONCE])
-        edges, own, *_ = read_link(scratch, some, linked.items)
+    sieve = core.Sieve(linked.items)
+    for start in range(0, len(stored.files), _FILES_AT_ONCE):
+        some = stored._replace(files=stored.files[start : start + _FILES_AT_ONCE])
+        edges, own, *_ = read_link(scratch, some, sieve)
         assert isinstance(edges, Edges)
         cover = np.maximum(_best(edges, is_held), _fallback(edges, linked.first_picks))
         own = own._replace(floor=np.maximum(own.floor, cover))

@@ -64,6 +64,15 @@ LINKED_PICKS = 3  # in the search, an item is also linked to so many of its near
 _SEARCH_ITEM_BYTES = 64  # more, for the picks in its list
 _UNLINKED_SHARE = 3  # of the model's forecast, one part in so many is put down to its other terms
 
+# Regions. Every split that was tried loses some of the score, so a merge that fits stays whole.
+# A region is visited by the items that have an edge to it. It needs so many bytes for each, with
+# its edges to held items and foreign picks, and an item is taken to visit at most so many regions.
+_VISITOR_BYTES, MOST_VISITS = 96, 8
+_SHALLOWEST_SHORTLIST, _DEEPEST_SHORTLIST = 2, 4  # times the picks
+_SHORTLISTED_SHARE = 3 / 8  # of the candidates, at most; more would save the last task little
+_SHORTLIST_PULL = 1.6  # a good candidate has so many times the usual edges
+N_WAVES = 4
+
 # Dense merges.
 _DENSE_PICKS = 16  # so few are too far apart for any link to reach from one to the next
 _MOST_SHORTLISTED_PICKS = 256  # a shortlist of `FEWEST_CANDIDATES` still has 11 for each
@@ -100,13 +109,6 @@ class LinkedSizes(Sizes):
 
     def _has_traded(self, n_picks: int, n_candidates: int) -> bool:
         return self._trades(n_picks) and n_candidates > 1.5 * CANDIDATES_PER_PICK * n_picks
-
-    def graph_recall(self, level: Level) -> float:
-        """What a level's link must find if it is searched on a graph."""
-        if level.recall >= _STRICT_RECALL:
-            return level.recall
-        traded = level.recall < self.effort.recall  # which the search's link is not
-        return level.recall - (_TRADED_ALLOWANCE if traded else _GRAPH_ALLOWANCE)
 
     def cluster_rows(self, n_picks: int) -> int:
         if self._nominees_are_rare(n_picks):
@@ -181,7 +183,7 @@ class LinkedSizes(Sizes):
         n_chosen = n_picks + self.job.n_held
         n_linked = max(self.effort.items_per_pick * n_chosen, _FEWEST_ITEMS)
         n_wanted, recall = self._last_lists(n_picks, n_candidates, n_candidates, n_linked, True)
-        level = self._linked_level(n_picks, n_candidates, n_linked, n_wanted, recall, True)
+        level = self._linked_level(n_picks, n_candidates, n_linked, n_wanted, recall, search=True)
         return level, n_near
 
     def _can_sample(self, n_items: int) -> bool:
@@ -240,14 +242,14 @@ class LinkedSizes(Sizes):
             n_items = max(self.effort.items_per_pick * n_chosen, _FEWEST_ITEMS)
             short = self.effort.hasty
             n_wanted, recall = self._last_lists(n_picks, n_usual, n_candidates, n_items, short)
-            recall -= _TRADED_RECALL * self._has_traded(n_picks, n_candidates)
         else:
             n_candidates = n_usual
             n_items = max(_COARSE_ITEMS_PER_PICK * n_chosen, _FEWEST_COARSE_ITEMS)
             n_items = max(min(n_items, _MOST_COARSE_ITEMS), _FEWEST_ITEMS_PER_PICK * n_chosen)
             n_items //= 2 if self.effort.hasty else 1
             n_wanted, recall = math.ceil(n_usual / n_picks * _REACH), self.effort.recall
-        return self._linked_level(n_picks, n_candidates, n_items, n_wanted, recall, False)
+        traded = last and self._has_traded(n_picks, n_candidates)
+        return self._linked_level(n_picks, n_candidates, n_items, n_wanted, recall, traded=traded)
 
     def _linked_level(
         self,
@@ -256,14 +258,20 @@ class LinkedSizes(Sizes):
         n_items: int,
         n_wanted: int,
         recall: float,
-        search: bool,
+        *,
+        search: bool = False,
+        traded: bool = False,
     ) -> Level:
         fewest = _FEWEST_NEIGHBORS // (2 if self.effort.hasty else 1)
         n_neighbors = max(1, min(max(n_wanted, fewest), n_candidates, _MOST_NEIGHBORS))
         n_edges = n_neighbors + search * (LINKED_PICKS + _SEARCH_ITEM_BYTES // _EDGE_BYTES)
-        n_bytes = self._merge_bytes(n_picks + self.job.n_held, n_candidates, n_items, n_edges)
+        n_linked = sum(n if links_all(n_items, n) else n_items for n in self._represented)
+        link_bytes = n_linked * (_EDGE_BYTES * (n_edges + 1) + _ITEM_BYTES)
+        n_bytes = link_bytes + self._unlinked_bytes(n_picks, n_candidates)
         n_regions = math.ceil(n_bytes / self.job.merge_bytes)
-        return Level(
+        allowance = _TRADED_ALLOWANCE if traded else _GRAPH_ALLOWANCE
+        recall -= _TRADED_RECALL * traded
+        level = Level(
             n_picks=n_picks,
             n_candidates=n_candidates,
             n_items=n_items,
@@ -271,6 +279,45 @@ class LinkedSizes(Sizes):
             n_bytes=n_bytes // n_regions,
             n_neighbors=n_neighbors,
             recall=recall,
+            graph_recall=recall - allowance * (recall < _STRICT_RECALL),
+            link_bytes=link_bytes // 2,  # a stored edge is held once
+        )
+        if n_regions == 1 or search or not self._has_regions():
+            return level
+        return self._in_regions(level, n_linked)
+
+    def _has_regions(self) -> bool:
+        """Whether the groups are neighbourhoods for every linked term."""
+        by_kmeans = self.job.partition_is("auto") or self.job.partition_is("kmeans")
+        return by_kmeans and len({id(coverage.similarity) for coverage in self.coverages}) == 1
+
+    def _in_regions(self, level: Level, n_linked: int) -> Level:
+        """The level in regions that fit a task, and enough of them for each wave to have two."""
+        job, k, n_picks = self.job, level.n_neighbors, level.n_picks
+        unlinked = self._unlinked_bytes(n_picks, level.n_candidates)
+
+        def region_bytes(count: int) -> int:
+            per_item = _EDGE_BYTES * k + _VISITOR_BYTES * min(count, MOST_VISITS)
+            return (n_linked * per_item + unlinked) // count
+
+        def shortlist_bytes(depth: float) -> int:
+            share = depth * n_picks / level.n_candidates
+            n_edges = k * min(1, _SHORTLIST_PULL * share) + 1
+            return int(n_linked * (_EDGE_BYTES * n_edges + _ITEM_BYTES) + share * unlinked)
+
+        depth = min(_DEEPEST_SHORTLIST, _SHORTLISTED_SHARE * level.n_candidates / n_picks)
+        if shortlist_bytes(depth) > job.merge_bytes:
+            depth = min(depth, _SHALLOWEST_SHORTLIST)
+        shortlists = job.problem.submodular and depth >= _SHALLOWEST_SHORTLIST
+        shortlists = shortlists and shortlist_bytes(depth) <= job.merge_bytes
+        count = 2 * N_WAVES
+        while region_bytes(count) > job.merge_bytes:
+            count += 1
+        return level._replace(
+            n_regions=count,
+            n_bytes=max(region_bytes(count), shortlists * shortlist_bytes(depth)),
+            side_by_side=True,
+            n_shortlisted=shortlists * int(depth * n_picks),
         )
 
     def _last_lists(
@@ -288,27 +335,24 @@ class LinkedSizes(Sizes):
             reach = _LONG_REACH
         return math.ceil(spacing * reach), recall
 
-    def _merge_bytes(self, n_chosen: int, n_candidates: int, n_items: int, n_neighbors: int) -> int:
+    def _unlinked_bytes(self, n_picks: int, n_candidates: int) -> int:
+        """A merge's memory for any terms without a link."""
         job = self.job
-        n_linked = sum(n if links_all(n_items, n) else n_items for n in self._represented)
-        n_bytes = n_linked * (_EDGE_BYTES * (n_neighbors + 1) + _ITEM_BYTES)
-        if len(job.needs.inputs) > 1 or job.needs.summed:  # there may be terms without a link
-            cost = job.model.cost(n_candidates + job.n_held, SampleSize(0), n_chosen)
-            n_bytes += int(cost.n_bytes) // _UNLINKED_SHARE
-        return n_bytes
+        if len(job.needs.inputs) == 1 and not job.needs.summed:
+            return 0
+        cost = job.model.cost(n_candidates + job.n_held, SampleSize(0), n_picks + job.n_held)
+        return int(cost.n_bytes) // _UNLINKED_SHARE
 
     def level_tasks(self, level: Level) -> int:
         n_tasks = level.n_regions
+        if level.side_by_side:
+            n_tasks += level.n_regions + bool(level.n_shortlisted)  # with one sweep of swaps
         if level.n_screened:
             n_tasks += math.ceil(self.screen(level)[1] / SCREENS_PER_TASK)
         if level.n_neighbors:
             n_tasks += _INDEX_TASKS + level.n_candidates // _CANDIDATES_PER_INDEX_TASK
             n_tasks += math.ceil(min(level.n_items, self.job.n_items) / self.job.group_rows)
         return n_tasks
-
-    def level_scratch(self, level: Level) -> int:
-        # A stored edge is held once.
-        return level.n_regions * level.n_bytes // 2 if level.n_neighbors else 0
 
 
 def links_all(n_wanted: float, n_items: int) -> bool:

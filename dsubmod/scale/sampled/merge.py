@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from dsubmod.optimize.problem import Problem
 from dsubmod.optimize.solve import Outcome
 from dsubmod.runtime import Arrays
 from dsubmod.scale.context import Context
-from dsubmod.scale.merge import Merger, MergeTask, Region, batch_scope, values_of
+from dsubmod.scale.merge import Merger, MergeTask, batch_scope, values_of
 from dsubmod.scale.pool import Batch
 from dsubmod.scale.sampled.sizes import MERGE_SAMPLE_ROWS
 from dsubmod.scale.sizes import Level
@@ -20,11 +19,11 @@ from dsubmod.sources import union
 
 class SampledMerger(Merger):
     def merge(
-        self, level: Level, regions: Sequence[Region], tasks: Sequence[MergeTask], held: np.ndarray
-    ) -> list[Arrays]:
+        self, level: Level, candidates: np.ndarray, task: MergeTask, held: np.ndarray
+    ) -> Arrays:
         runner, name = self.workspace.runner, f"{self.next_name()}/merge"
-        calls = [(self.workspace.shared, task, level.n_items) for task in tasks]
-        return runner.map("merge", _merge, calls, name=name, n_bytes=level.n_bytes)
+        call = (self.workspace.shared, task, level.n_items)
+        return runner.map("merge", _merge, [call], name=name, n_bytes=level.n_bytes)[0]
 
     def measure(
         self, initial: np.ndarray, picks: np.ndarray, whole: bool = False
