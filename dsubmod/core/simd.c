@@ -153,7 +153,38 @@ static const Loops avx512_loops = LOOPS("avx512", avx512, avx512, avx2, transpos
 #define ADD_PAIRS "vpdpwssd %[b], %[a], %[sums]"
 #define ADD_QUADS "vpdpbusd %[a], %[b], %[sums]"
 #include "simd_narrow.h"
-static const Loops vnni_loops = LOOPS("avx512-vnni", avx512, vnni, avx2, transpose_in_fours);
+
+/* See simd_codes.h. High halves are multiplied in place, so their sums are 16 times too large. */
+TARGET static void code_products_vnni(const int8_t *query, const uint8_t *codes, ptrdiff_t n_bytes,
+                                      const int32_t *rows, ptrdiff_t n, int32_t *out) {
+    if (n_bytes % sizeof(PAIRS)) {
+        code_products_avx2(query, codes, n_bytes, rows, n, out);
+        return;
+    }
+    for (ptrdiff_t i = 0; i < n; i += 4) {
+        const uint8_t *row[4];
+        PAIRS lows[4] = {0}, highs[4] = {0};
+        __m256i totals[4];
+        UNROLL for (int r = 0; r < 4; r++) row[r] = codes + rows[i + r < n ? i + r : i] * n_bytes;
+        for (ptrdiff_t j = 0; j < n_bytes; j += sizeof(PAIRS)) {
+            PAIRS for_lows, for_highs, both;
+            memcpy(&for_lows, query + j, sizeof both);
+            memcpy(&for_highs, query + n_bytes + j, sizeof both);
+            UNROLL for (int r = 0; r < 4; r++) {
+                memcpy(&both, row[r] + j, sizeof both);
+                lows[r] = add_bytes_vnni(for_lows, both & 0x0F0F0F0F, lows[r]);
+                highs[r] = add_bytes_vnni(for_highs, both & ~0x0F0F0F0F, highs[r]);
+            }
+        }
+        UNROLL for (int r = 0; r < 4; r++) {
+            union { PAIRS whole; __m256i half[2]; } sums = {lows[r] + (highs[r] >> 4)};
+            totals[r] = _mm256_add_epi32(sums.half[0], sums.half[1]);
+        }
+        store_four_sums(totals, out + i);
+    }
+}
+
+static const Loops vnni_loops = LOOPS("avx512-vnni", avx512, vnni, vnni, transpose_in_fours);
 
 #elif defined(__aarch64__)
 

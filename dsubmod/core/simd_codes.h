@@ -16,7 +16,13 @@ static void code_products_portable(const int8_t *query, const uint8_t *codes, pt
 #ifdef __x86_64__
 #define LOAD(pointer) _mm256_loadu_si256((const __m256i *)(pointer))
 
-/* Wider vectors would gain little: the rows are scattered, so memory sets the pace. */
+__attribute__((target("avx2"))) INLINE void store_four_sums(const __m256i *totals, int32_t *out) {
+    __m256i halves = _mm256_hadd_epi32(_mm256_hadd_epi32(totals[0], totals[1]),
+                                       _mm256_hadd_epi32(totals[2], totals[3]));
+    _mm_storeu_si128((__m128i *)out, _mm_add_epi32(_mm256_castsi256_si128(halves),
+                                                   _mm256_extracti128_si256(halves, 1)));
+}
+
 __attribute__((target("avx2"))) static void
 code_products_avx2(const int8_t *query, const uint8_t *codes, ptrdiff_t n_bytes,
                    const int32_t *rows, ptrdiff_t n, int32_t *out) {
@@ -42,10 +48,7 @@ code_products_avx2(const int8_t *query, const uint8_t *codes, ptrdiff_t n_bytes,
             UNROLL for (int r = 0; r < 4; r++)
                 totals[r] = _mm256_add_epi32(totals[r], _mm256_madd_epi16(sums[r], ones));
         }
-        __m256i halves = _mm256_hadd_epi32(_mm256_hadd_epi32(totals[0], totals[1]),
-                                           _mm256_hadd_epi32(totals[2], totals[3]));
-        _mm_storeu_si128((__m128i *)(out + i), _mm_add_epi32(_mm256_castsi256_si128(halves),
-                                                             _mm256_extracti128_si256(halves, 1)));
+        store_four_sums(totals, out + i);
     }
 }
 
