@@ -227,6 +227,7 @@ def _job(model: Model, problem: Problem, partition: Partition, runner: Runner) -
         problem=problem,
         partition=partition,
         task_memory=runner.task_memory,
+        distributed=runner.distributed,
         sparseness=sparseness(problem),
     )
 

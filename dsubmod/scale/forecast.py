@@ -154,7 +154,7 @@ def _partition_scratch(job: Job) -> int:
     n_sampled = max(SAMPLE_ROWS, SAMPLE_PER_CENTRE * n_groups)
     n_rows = n_levels(n_groups) * job.n_items + min(job.n_items, WHOLE_UP_TO * n_sampled)
     staged = sum(source.nbytes for source in job.needs.inputs if source.url is None)
-    return staged + n_rows * each + _RECORD_BYTES
+    return job.distributed * staged + n_rows * each + _RECORD_BYTES
 
 
 class _Link(NamedTuple):

@@ -29,6 +29,7 @@ class Job:
     problem: Problem
     partition: Partition
     task_memory: int  # in bytes
+    distributed: bool  # whether workers run it, which need a copy of what only the client can read
     sparseness: float  # how many times wider than evenly the quotas space the picks
 
     @cached_property

@@ -68,6 +68,12 @@ def test_a_large_represented_set_counts_as_the_sample_that_tasks_use():
     assert ds.plan(ds.FacilityLocation(pool, represented=represented), 100).task_bytes < 1e9
 
 
+def test_only_workers_need_room_for_a_copy_of_an_array(client):
+    rows = np.zeros((50_000, 16), np.float32)
+    here, there = (ds.plan(rows, 20, client=place).scratch_bytes for place in (None, client))
+    assert there - here == rows.nbytes
+
+
 @pytest.mark.parametrize("place", ["scratch", "checkpoint"])
 def test_too_little_disk_is_refused_before_any_task(tmp_path, monkeypatch, place):
     rows = np.random.default_rng(0).normal(size=(3000, 16))
