@@ -1,6 +1,7 @@
 """Run jobs, each in a process of its own, and record their time and peak memory."""
 
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -136,9 +137,11 @@ def _run_process(
 ) -> Run:
     arguments = [sys.executable, *(part.replace("{folder}", str(folder)) for part in command)]
     log, result = folder / "log.txt", folder / "result.json"
+    # Installed packages have their bytecode. Without it, every worker starts over a second later.
+    env = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     with log.open("wb") as output:
         started = time.perf_counter()
-        process = subprocess.Popen(arguments, cwd=home, stdout=output, stderr=output)
+        process = subprocess.Popen(arguments, cwd=home, env=env, stdout=output, stderr=output)
         watcher = _Watcher(process.pid, folder / "started", timeout)
         watcher.start()
         try:

@@ -266,7 +266,7 @@ def _ingest(data: Dataset, bench: Bench, result: Result) -> None:
 def _two_workers(data: Dataset, bench: Bench, result: Result) -> None:
     result.job = f"1% of {data.name}, from Zarr, cluster already started"
     result.runs.append(two := _on_workers(bench, data, 2))
-    result.compare(two, _on_workers(bench, data, 1), 1.6)
+    result.compare(two, _on_workers(bench, data, 1), 1.7)
 
 
 def _huge(large: Dataset, huge: Dataset, bench: Bench, result: Result) -> None:
