@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dsubmod import core
 from dsubmod.kernels import graph
 from dsubmod.kernels.precision import shortlist_size
 
@@ -17,8 +16,8 @@ _SHARDS_IN_MEMORY = 4  # to build one: its rows as read, prepared, by cell and p
 _QUERY_COPIES = 3  # as read, joined and prepared
 _NEIGHBOR_BYTES = 36  # in a search: shortlisted, scored, put in order and stored
 _TRIAL_BYTES = 600 * 8  # per shard and neighbour: the cell and score for each trial query
-# Per row of a graph: its codes' factors, starting cells, list and edges, and its fewest best.
-_FACTOR_BYTES, _PROBE_BYTES, _LIST_BYTES, _EDGE_BYTES, _FEWEST_BEST = 12, 128, 96, 192, 40
+# Per row of a graph: its starting cells and list, and its fewest best.
+_PROBE_BYTES, _LIST_BYTES, _FEWEST_BEST = 128, 96, 40
 _TURNS = 3  # the first lists and two mendings, all of which a checkpoint keeps
 
 
@@ -43,13 +42,13 @@ class Footprint:
     @property
     def _code_bytes(self) -> int:
         fine = self.rough and graph.has_room_for_fine_codes(self.n_rows, self.n_features)
-        return (1 + fine) * (core.graph.code_bytes(self.n_features) + _FACTOR_BYTES)
+        return graph.coded_bytes(self.n_features, fine)
 
     def scratch(self) -> int:
         """The rows, and beside them either their cells or a graph with all its drafts."""
         each = _PADDING * self.row_bytes
         if self._may_have_graph:
-            turn = 4 * max(_FEWEST_BEST, shortlist_size(self.k)) + _LIST_BYTES + _EDGE_BYTES
+            turn = 4 * max(_FEWEST_BEST, shortlist_size(self.k)) + _LIST_BYTES + graph.EDGE_BYTES
             in_bytes = _PADDING * (self.n_features + 8)
             each = max(each, in_bytes + 2 * self._code_bytes + _PROBE_BYTES + _TURNS * turn)
         n_shards = 1 + self.n_rows // self.shard_rows
@@ -59,7 +58,7 @@ class Footprint:
     def _segment(self) -> int:
         if not self._may_have_graph:
             return 0
-        each = self._code_bytes + _EDGE_BYTES
+        each = self._code_bytes + graph.EDGE_BYTES
         return min(self.n_rows * each, graph.SEGMENT_BYTES + self.shard_rows * each)
 
     def memory_to_build(self) -> int:
@@ -67,8 +66,8 @@ class Footprint:
         n_own = min(self.n_rows, self.shard_rows)
         needs = [_SHARDS_IN_MEMORY * n_own * self.row_bytes]
         if segment := self._segment():
-            joining = max(2 * self._code_bytes, 2 * _LIST_BYTES + _EDGE_BYTES)
-            needs.append(segment * joining // (self._code_bytes + _EDGE_BYTES))
+            joining = max(2 * self._code_bytes, 2 * _LIST_BYTES + graph.EDGE_BYTES)
+            needs.append(segment * joining // (self._code_bytes + graph.EDGE_BYTES))
             needs.append(self.memory_to_search(n_own, n_own * max(self.k, _FEWEST_BEST)))
         return max(needs)
 

@@ -29,6 +29,7 @@ Step = Callable[[str, Callable[..., Arrays], Sequence[tuple]], list[Arrays]]  # 
 
 SEGMENT_BYTES = 384 << 20  # of codes and edges, which a search reads at random
 _DEGREE = 48  # neighbours per row, at most: three cache lines
+EDGE_BYTES = 4 * _DEGREE  # of a row
 _LISTED_CELLS, _LISTED_ROWS = 32, 40  # half the cells would need searches three times as deep
 _LOW_RECALL, _FEW_LISTED = 0.85, (12, 24)  # but walks for a low recall are short on any graph
 _SLACK = 1.1  # for `core.graph.thin`: halves the lists, and saves a third of a search's products
@@ -104,15 +105,19 @@ def top_probes(groups: Cells | None, recall: float) -> int:
     return 0 if groups is None else round(factor * len(groups.members) ** 0.5)
 
 
+def coded_bytes(n_features: int, fine: bool = False) -> int:
+    """Of a row's code with its three factors, and perhaps a `fine` code with one."""
+    return (1 + fine) * core.graph.code_bytes(n_features) + 4 * (3 + fine)
+
+
 def has_room_for_fine_codes(n_rows: int, n_features: int) -> bool:
-    return n_rows * (2 * core.graph.code_bytes(n_features) + 4 * (4 + _DEGREE)) <= SEGMENT_BYTES
+    return n_rows * (coded_bytes(n_features, fine=True) + EDGE_BYTES) <= SEGMENT_BYTES
 
 
 def segments_of(first_rows: np.ndarray, n_features: int) -> np.ndarray:
     """The first shard of each segment, and one past the last. Their sizes are alike."""
     n_rows = int(first_rows[-1])
-    row_bytes = core.graph.code_bytes(n_features) + 4 * (3 + _DEGREE)  # three factors, and edges
-    count = math.ceil(n_rows * row_bytes / SEGMENT_BYTES)
+    count = math.ceil(n_rows * (coded_bytes(n_features) + EDGE_BYTES) / SEGMENT_BYTES)
     return np.unique(np.searchsorted(first_rows, np.linspace(0, n_rows, count + 1).round()))
 
 
@@ -143,11 +148,16 @@ def _join_codes(index: StoredIndex, at: int, shards: range) -> Arrays:
     return {}
 
 
+def _not_rough(layout: Arrays) -> Arrays:
+    """For a search that gives true scores, or needs no labels."""
+    return {**layout, "rough": np.array([False])}
+
+
 def _list_neighbors(index: StoredIndex, at: int, number: int, count: int, n_cells: int) -> Arrays:
     """Each row's `count` best in its nearest cells."""
     layout, rows = index.read("draft"), index.read("rows", number)["rows"]
     cells = replace(
-        index.with_layout(layout),
+        index.with_layout(_not_rough(layout)),
         load=partial(index.read, "bytes"),
         n_probes=min(n_cells, int(layout["first_cells"][-1])),
         originals=None,
@@ -205,8 +215,7 @@ def _tune_depth(index: StoredIndex, turn: int, aim: Aim) -> Arrays:
         layout["n_probes"] = np.array([n_probes, layout["n_probes"][1]])
         layout["walk"] = np.array([turn, round(depth), round(fresh_depth)])
         found, n_products = np.empty(len(queries)), 0
-        for opened, start in index.walks(layout, queries, resumed):
-            opened.rough_labels = None  # recall is judged by true scores
+        for opened, start in index.walks(_not_rough(layout), queries, resumed):
             order, _, scores = opened.scores(queries, aim.k, start=start)
             found[order] = (scores >= least[order, None]).mean(axis=1)
             assert opened.graph is not None

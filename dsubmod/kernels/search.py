@@ -174,7 +174,8 @@ class Index:
         if self.graph is not None:
             start = start or self.route(queries)
             order, (found, scores) = start.order, self.graph.shortlist(queries, start, count, rough)
-            scores -= self.metric.name == "cosine"
+            if rough and self.metric.name == "cosine":
+                scores -= 1
         elif shortlisted and floors is not None:
             lowered = floors - 3 * self.precision.errors(queries)
             order, found, scores = self._scan(queries, start, count, lowered)
