@@ -124,11 +124,11 @@ class Space:
             return np.pad(positions, short, constant_values=-1), distances
         import scipy.sparse
 
-        writable = (
-            rows.copy()
-            if isinstance(rows, np.ndarray)
-            else scipy.sparse.csr_matrix(rows, copy=True)
-        )
+        if isinstance(rows, np.ndarray):
+            writable = rows.copy()
+        else:
+            writable = scipy.sparse.csr_matrix(rows, copy=True)
+            writable.eliminate_zeros()  # before 0.8, pynndescent takes a stored zero for a member
         with _numba_lock, warnings.catch_warnings():
             from pynndescent import NNDescent
 

@@ -176,6 +176,14 @@ def test_descent_on_other_metrics_and_sparse_rows(build, metric, form):
     assert recall_of(build(form(holed(500)), 6, "nndescent", metric), holed(500), metric, 6) > 0.95
 
 
+@compiles_anew
+def test_a_stored_zero_is_not_in_a_jaccard_set(build):
+    X = holed(300)
+    everything_stored = scipy.sparse.csr_array(np.ones_like(X))
+    everything_stored.data[:] = X.ravel()
+    assert recall_of(build(everything_stored, 6, "nndescent", "jaccard"), X, "jaccard", 6) > 0.95
+
+
 @pytest.mark.parametrize("metric", ["cosine", "euclidean"])
 def test_nndescent_on_overlapping_partitions(build, metric, monkeypatch):
     monkeypatch.setattr(nndescent, "PARTITION_ROWS", 200)
