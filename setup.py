@@ -14,6 +14,8 @@ if platform.system() == "Windows":
 CORE = Path("dsubmod/core")
 LOOPS = [str(CORE / "simd.c"), str(CORE / "simd_check.c")]
 CHECKED = os.environ.get("DSUBMOD_BOUNDSCHECK") == "1"
+# One wheel for every Python from 3.11 on.
+STABLE_ABI = os.environ.get("DSUBMOD_STABLE_ABI") == "1"
 
 # No -march and no fast-math: simd.c picks its instruction set at run time, and every node of a
 # cluster must round alike. The two -fno flags let sqrt and comparisons vectorise.
@@ -27,6 +29,8 @@ extensions = [
         include_dirs=[str(CORE)],
         depends=[str(header) for header in CORE.glob("*.h")],
         extra_compile_args=FLAGS,
+        define_macros=[("Py_LIMITED_API", "0x030B0000")] if STABLE_ABI else [],
+        py_limited_api=STABLE_ABI,
     )
     for source in sorted(CORE.glob("*.pyx"))
 ]
@@ -44,5 +48,8 @@ setup(
             "auto_pickle": False,
         },
     ),
-    options={"build_ext": {"parallel": os.cpu_count()}},
+    options={
+        "build_ext": {"parallel": os.cpu_count()},
+        "bdist_wheel": {"py_limited_api": "cp311"} if STABLE_ABI else {},
+    },
 )

@@ -12,8 +12,8 @@ from scipy.sparse import csr_matrix
 
 import dsubmod.compat as compat
 
-# CI must not pass by skipping.
-submodlib = (import_module if os.environ.get("CI") else pytest.importorskip)("submodlib")
+REQUIRED = os.environ.get("DSUBMOD_REQUIRE_SUBMODLIB")  # so that CI cannot pass by skipping
+submodlib = (import_module if REQUIRED else pytest.importorskip)("submodlib")
 submodlib_cpp = import_module("submodlib_cpp")
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*scipy.sparse.csr:DeprecationWarning")

@@ -18,7 +18,9 @@ X = (rng.normal(size=(30, 12))[LABELS] + 0.6 * rng.normal(size=(N, 12))).astype(
 OTHERS = X[LABELS < 12].repeat(4, axis=0) + 0.3 * rng.normal(size=(4 * (LABELS < 12).sum(), 12))
 QUERY, PRIVATE = X[:5] + 0.1, X[5:9] + 0.1
 FEATURES = rng.random((N, 40)) ** 6
-CONCEPTS = scipy.sparse.random_array((N, 3000), density=0.002, rng=1, format="csr")
+CONCEPTS = scipy.sparse.random_array(
+    (N, 3000), density=0.002, random_state=np.random.default_rng(1), format="csr"
+)
 QUALITY = rng.random(N) * (LABELS == 3)
 COSTS = rng.uniform(0.5, 3, N)
 

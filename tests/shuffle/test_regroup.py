@@ -16,7 +16,9 @@ from dsubmod.sources import open_ground_set
 
 N = 5000
 LABELS = np.random.default_rng(0).integers(3, size=N)
-SPARSE = scipy.sparse.random_array((N, 9), density=0.2, rng=0, format="csr", dtype=np.float32)
+SPARSE = scipy.sparse.random_array(
+    (N, 9), density=0.2, random_state=np.random.default_rng(0), format="csr", dtype=np.float32
+)
 SOURCES = {0: open_ground_set(LABELS[:, None]), 1: open_ground_set(SPARSE)}
 
 
