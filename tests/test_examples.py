@@ -53,6 +53,7 @@ def test_the_map_is_drawn_in_colour(tmp_path):
 
 @needs_text
 def test_token_budget_is_kept_and_well_spent():
+    pytest.importorskip("tokenizers", "1.0")  # as the examples extra asks
     selected, _, random = table_from("token_budget.py", "--items 400 --budgets 300")
     assert int(selected[3]) <= 300
     assert float(selected[4]) > float(random[4])

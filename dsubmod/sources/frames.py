@@ -18,7 +18,7 @@ from dsubmod.sources.arrays import MemoryGround, as_array
 from dsubmod.sources.originals import ByteColumns
 from dsubmod.sources.readers import cells, columns, spelling
 from dsubmod.sources.readers.arrow_types import contiguous, is_text, lists_of
-from dsubmod.sources.readers.binary import arrow_pieces
+from dsubmod.sources.readers.binary import arrow_bytes, arrow_pieces
 from dsubmod.sources.readers.layout import ID_NAMES, Layout, restate_ids
 from dsubmod.sources.readers.options import ReaderOptions
 from dsubmod.sources.readers.pieces import HeldTable, Piece, Remarks
@@ -160,7 +160,7 @@ def _pieces(frame: Any, name: str) -> Iterator[Piece]:
     table, described = frame, None
     if not isinstance(frame, pa.Table):
         table, described = _from_pandas(frame, name)
-    step = max(1, len(table) * _SLICE_BYTES // max(table.nbytes, 1))
+    step = max(1, len(table) * _SLICE_BYTES // max(arrow_bytes(table), 1))
     slices = (table.slice(start, step) for start in range(0, len(table), step))
     batches = chain.from_iterable(part.combine_chunks().to_batches() for part in slices)
     described = described or table.schema.pandas_metadata

@@ -45,8 +45,9 @@ def test_a_shortlist_keeps_what_greedy_needs(budget, options, monkeypatch):
 
 
 def test_real_text(tmp_path, monkeypatch):
-    for module in ("onnxruntime", "huggingface_hub", "tokenizers"):
+    for module in ("onnxruntime", "huggingface_hub"):
         pytest.importorskip(module)
+    pytest.importorskip("tokenizers", "1.0")  # as the examples extra asks
     if not Path("/usr/share/wordnet/data.noun").exists():
         pytest.skip("needs Debian's wordnet-base")
     monkeypatch.setenv("DSUBMOD_BENCH_CACHE", str(tmp_path))

@@ -75,6 +75,17 @@ def _is_label(described: Mapping[str, Any]) -> bool:
     return re.search("categor|period|interval", kinds) is not None
 
 
+def arrow_bytes(table: Any) -> int:
+    """The size of a table or batch. An old pyarrow can size views only by their whole buffers."""
+    total = 0
+    for column in table.columns:
+        try:
+            total += column.nbytes
+        except pa.ArrowTypeError:
+            total += column.get_total_buffer_size()
+    return total
+
+
 def arrow_pieces(
     url: str,
     batches: Iterable[Any],
@@ -89,7 +100,7 @@ def arrow_pieces(
     first_row = 0
     for batch in batches:
         batch.validate(full=True)  # Arrow follows a file's offsets unchecked
-        step = max(1, batch.num_rows * piece_bytes // max(batch.nbytes, 1))
+        step = max(1, batch.num_rows * piece_bytes // max(arrow_bytes(batch), 1))
         for start in range(0, batch.num_rows, step):
             table = pa.Table.from_batches([batch.slice(start, step)])
             table, index = _with_index(table, levels, first_row + start, n_rows)
