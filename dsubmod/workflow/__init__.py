@@ -3,7 +3,7 @@
 `schema` and `config` read and check a file. `execution` walks the `steps` of a run, each of which
 asks the run `folder` whether it is done: `inputs` (ingest and kernel), `deduplicating`,
 `selections`, the recurring `batches`, `certifying` and `publishing`. `backends` and `jobqueue`
-provide the cluster; `manifest` tells the outside what happened.
+provide the cluster, over `tls`; `manifest` tells the outside what happened.
 """
 
 from dsubmod.workflow.execution import run_workflow

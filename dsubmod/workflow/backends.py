@@ -70,9 +70,9 @@ def _open_client(cluster: Mapping[str, Any]) -> AbstractContextManager:
 def _security(cluster: Mapping[str, Any]) -> Any:
     if "tls_cert" not in cluster:
         return None
-    from distributed import Security
+    from dsubmod.workflow.tls import TidySecurity
 
-    return Security(
+    return TidySecurity(
         tls_ca_file=cluster["tls_ca_file"],
         tls_client_cert=cluster["tls_cert"],
         tls_client_key=cluster.get("tls_key"),

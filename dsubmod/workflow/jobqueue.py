@@ -208,6 +208,8 @@ def _reason(error: Exception) -> str:
 def _cluster_arguments(settings: Mapping[str, Any]) -> dict[str, Any]:
     import dask.config
 
+    from dsubmod.workflow.tls import TidySecurity
+
     kind, seconds = settings["type"], _seconds(settings["walltime"])
     site = dask.config.get(f"jobqueue.{kind}")
     site_arguments = dask.config.get("worker-extra-args", None, site) or site.get("extra") or []
@@ -233,7 +235,7 @@ def _cluster_arguments(settings: Mapping[str, Any]) -> dict[str, Any]:
         "interface": settings["interface"],
         "scheduler_options": {"dashboard": False, "dashboard_address": _LOOPBACK},
         # Whoever reaches an open scheduler can run code as this user.
-        "security": True if settings.get("tls", True) else None,
+        "security": TidySecurity.temporary() if settings.get("tls", True) else None,
         "silence_logs": logging.CRITICAL,
     }
     if kind == "lsf":
