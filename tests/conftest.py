@@ -2,6 +2,7 @@
 
 import logging
 import os
+import sys
 
 import numpy as np
 import pytest
@@ -22,6 +23,11 @@ def pytest_configure():
         AWS_DEFAULT_REGION="us-east-1",
         AWS_EC2_METADATA_DISABLED="true",
     )
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("embeds") and sys.version_info >= (3, 15):
+        pytest.importorskip("onnxruntime", reason="onnxruntime has no wheel for this Python")
 
 
 @pytest.fixture(scope="session")

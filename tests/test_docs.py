@@ -65,7 +65,12 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if steps(page)], ids=lambda p: p.name)
+def example(page):
+    embeds = any("--embed" in source for _, _, source in steps(page))
+    return pytest.param(page, id=page.name, marks=[pytest.mark.embeds] if embeds else [])
+
+
+@pytest.mark.parametrize("page", [example(page) for page in PAGES if steps(page)])
 def test_examples_run(page, tmp_path):
     result = run_page(page, tmp_path)
     assert result.returncode == 0, result.stdout[-2000:] + result.stderr[-4000:]

@@ -101,6 +101,7 @@ def test_info_knows_the_file(name, capsys):
     assert re.search(r"kind +duplicates .*\nversion +1\nitems +2\n", capsys.readouterr().out)
 
 
+@pytest.mark.embeds
 def test_leaks_from_raw_text_are_embedded_as_the_data_was(docs, capsys):
     words = pd.DataFrame({"id": [*"abc"], "text": ["heron", "quick fox", "dry sand"]})
     ds.ingest(words, "words.zarr", embed="text", model=MODEL)

@@ -109,6 +109,7 @@ def test_prose_that_is_no_table_names_the_flag(name, content, hinted):
     assert ("--delimiter none" in str(caught.value)) == hinted
 
 
+@pytest.mark.embeds
 def test_the_reading_flags_apply_to_the_text_of_a_test_set():
     Path("train.txt").write_text("one thing\nžluť, and more\n", encoding="utf-8")
     Path("test.txt").write_text("žluť, and more\n", encoding="cp1250")
@@ -269,6 +270,7 @@ def test_a_store_at_a_url():
     assert model.n_blocks < 5
 
 
+@pytest.mark.embeds
 def test_an_append_keeps_to_the_model(contents):
     model = shutil.copytree(MODELS / "roberta", "model")
     ds.ingest(write_lines("a.jsonl", TEXTS[:9]), "s.zarr", embed="text", model=model)
@@ -300,6 +302,7 @@ def test_text_is_not_appended_to_other_vectors():
     assert find_manifest(os.path.abspath("s.zarr"))["version"] == 1  # as earlier releases read it
 
 
+@pytest.mark.embeds
 def test_a_stored_sample_of_version_2_opens_and_grows():
     shutil.copytree(MODELS.parent.parent / "stores/fixtures/ground-set-v2", "s.zarr")
     assert find_manifest(os.path.abspath("s.zarr"))["version"] == 2
@@ -319,6 +322,7 @@ def query(spec, store="s.zarr"):
     return code or ds.load_selection("picks.csv").indices.tolist()
 
 
+@pytest.mark.embeds
 def test_a_query_in_plain_text(capsys):
     texts = ["is it and/or, really?", "heron", "dry sand", "notes.csv", "quick fox"]
     ds.ingest(write_lines("a.jsonl", texts), "s.zarr", embed="text", model=MODELS / "static")

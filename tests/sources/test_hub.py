@@ -16,6 +16,8 @@ from huggingface_hub import constants, file_download, hf_hub_download
 from dsubmod.sources.embedding import files
 from dsubmod.sources.embedding.encoder import Encoder
 
+pytestmark = pytest.mark.embeds
+
 MODELS = Path(__file__).parent / "models"
 NAME, COMMIT = "some/model", "c" * 40
 CONTENTS = {

@@ -14,6 +14,8 @@ from dsubmod.sources.embedding.encoder import Encoder
 from dsubmod.sources.embedding.files import find_model
 from dsubmod.sources.readers.options import ColumnWarning
 
+pytestmark = pytest.mark.embeds
+
 MODELS = Path(__file__).parent / "models"
 TEXTS = json.loads((MODELS / "texts.json").read_text("utf-8"))
 EXPECTED = dict(np.load(MODELS / "vectors.npz"))

@@ -77,6 +77,7 @@ def check_subset():
     return picks
 
 
+@pytest.mark.embeds
 def test_the_four_commands_on_threads_and_on_a_cluster(client, monkeypatch):
     monkeypatch.setattr("dsubmod.sources.embedding.embedder._BLOCK_TEXTS", 5)
     results = []
@@ -108,6 +109,7 @@ def test_the_four_commands_on_threads_and_on_a_cluster(client, monkeypatch):
     assert column("bread.csv", "id")[0] in ("cooking-1", "twin-0")
 
 
+@pytest.mark.embeds
 def test_the_shipped_file(client):
     flow = Path("text.toml")
     flow.write_text((WORKFLOWS / flow).read_text().replace('"1%"', "3"))
@@ -127,6 +129,7 @@ def small_flow(**tables):
     return {"input": "docs/*.jsonl", "run_folder": "run", "ingest": ingest, **tables}
 
 
+@pytest.mark.embeds
 def test_duplicates_and_leaks_are_never_picked_and_only_what_changed_is_redone():
     write_lines("test.jsonl", [{"id": "t", "text": BY_ID["money-3"]["text"]}])
     flow = small_flow(
@@ -158,6 +161,7 @@ def test_duplicates_and_leaks_are_never_picked_and_only_what_changed_is_redone()
     assert len(list(Path("run/against").iterdir())) == 1
 
 
+@pytest.mark.embeds
 def test_batches_of_text_without_ids_outlast_new_keys_and_a_new_model():
     words = ["".join(letters) for letters in product("abc", "def", "ghi")]
     shutil.rmtree("docs")
@@ -176,6 +180,7 @@ def test_batches_of_text_without_ids_outlast_new_keys_and_a_new_model():
     assert [row["text"] for row in read_lines("rows-0002.jsonl")] == words[6:12]
 
 
+@pytest.mark.embeds
 def test_a_models_folder_lies_beside_the_file_and_must_not_change():
     shutil.copytree(MODELS / "roberta", "project/model")
     Path("project/flow.toml").write_text(
