@@ -96,10 +96,18 @@ def connect(
 
     from distributed import Client
 
+    class Closing(Client):
+        def start(self, **options: Any) -> Any:
+            try:
+                return super().start(**options)
+            except Exception:
+                self.close()  # left to the garbage collector, it can deadlock the next one's start
+                raise
+
     if scheduler_file is not None:
         address = _read_address(os.fspath(scheduler_file), timeout)
     try:
-        client = Client(address, security=security, timeout=timeout, set_as_default=False)
+        client = Closing(address, security=security, timeout=timeout, set_as_default=False)
     except (OSError, RuntimeError, TypeError) as error:  # the last two: TLS on one side only
         reason = " ".join(str(error.__cause__ or error).split())
         raise ClusterError(
