@@ -10,6 +10,7 @@ watch: [dsubmod]
 
 nav:
   - Home: index.md
+  - Installing: install.md
   - Tutorial: tutorial.md
   - How-to guides:
       - A batch to label: guides/label.md
