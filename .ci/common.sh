@@ -21,8 +21,12 @@ step() { printf '\n== %s (at %d s)\n' "$1" "$SECONDS"; }
 # The checkout as it stands, without anything built. `copy_checkout FOLDER`
 copy_checkout() {
     mkdir "$1"
-    git ls-files --cached --others --exclude-standard | sort |
-        comm -23 - <(git ls-files --deleted | sort) | tar -cf - -T - | tar -xf - -C "$1"
+    if git ls-files --error-unmatch setup.py &>/dev/null; then
+        git ls-files --cached --others --exclude-standard | sort |
+            comm -23 - <(git ls-files --deleted | sort) | tar -cf - -T -
+    else  # an exported tree, or no Git
+        tar -cf - --exclude={.git,.venv,build,__pycache__,'*.so','*.egg-info'} .
+    fi | tar -xf - -C "$1"
 }
 
 # A copy to run tests in. Some import the package from it, so it gets the wheel's compiled core.

@@ -1,7 +1,7 @@
 """TLS settings under which one broken connection does not take the others with it.
 
 With a recent OpenSSL, Python leaves a broken pipe in the thread's queue of errors, and then blames
-it on the next socket that is read (CPython issue 148594). Dask reads all of them in one thread.
+it on the next socket that is read (python/cpython#148594). Dask reads all of them in one thread.
 """
 
 import ssl
