@@ -148,16 +148,11 @@ def _join_codes(index: StoredIndex, at: int, shards: range) -> Arrays:
     return {}
 
 
-def _not_rough(layout: Arrays) -> Arrays:
-    """For a search that gives true scores, or needs no labels."""
-    return {**layout, "rough": np.array([False])}
-
-
 def _list_neighbors(index: StoredIndex, at: int, number: int, count: int, n_cells: int) -> Arrays:
     """Each row's `count` best in its nearest cells."""
     layout, rows = index.read("draft"), index.read("rows", number)["rows"]
     cells = replace(
-        index.with_layout(_not_rough(layout)),
+        index.with_layout(layout),
         load=partial(index.read, "bytes"),
         n_probes=min(n_cells, int(layout["first_cells"][-1])),
         originals=None,
@@ -215,7 +210,8 @@ def _tune_depth(index: StoredIndex, turn: int, aim: Aim) -> Arrays:
         layout["n_probes"] = np.array([n_probes, layout["n_probes"][1]])
         layout["walk"] = np.array([turn, round(depth), round(fresh_depth)])
         found, n_products = np.empty(len(queries)), 0
-        for opened, start in index.walks(_not_rough(layout), queries, resumed):
+        for opened, start in index.walks(layout, queries, resumed):
+            opened.rough_labels = None  # recall is judged by true scores
             order, _, scores = opened.scores(queries, aim.k, start=start)
             found[order] = (scores >= least[order, None]).mean(axis=1)
             assert opened.graph is not None

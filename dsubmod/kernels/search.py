@@ -142,7 +142,7 @@ class Index:
     precision: Precision = FLOAT32  # as given to `make_shard`
     originals: Originals | None = None
     graph: Graph | None = None
-    rough_labels: np.ndarray | None = None  # of all rows, if the search's own scores will do
+    rough_labels: Callable[[int], np.ndarray] | None = None  # by shard, if rough scores will do
 
     @classmethod
     def of_shard(
@@ -182,7 +182,7 @@ class Index:
         else:
             order, found, scores = self._scan(queries, start, count, floors)
         if self.rough_labels is not None:
-            return order, np.where(found < 0, found, self.rough_labels.take(found)), scores
+            return order, _labels_at(found, self.originals.first_rows, self.rough_labels), scores
         labels, scores = self.originals.rescore(self.metric, queries, order, found)
         if not shortlisted:
             return order, labels, scores
@@ -257,6 +257,16 @@ def _by_shard(entries: np.ndarray, firsts: np.ndarray) -> Iterator[tuple[int, np
     visited, masks = products.mark_shards(entries, firsts)
     for number in np.flatnonzero(visited).tolist():
         yield number, np.flatnonzero(masks & np.uint64(1 << number % 64))
+
+
+def _labels_at(
+    found: np.ndarray, firsts: np.ndarray, load: Callable[[int], np.ndarray]
+) -> np.ndarray:
+    """The labels of the rows that were found. A large index has many shards that hold none."""
+    table = np.empty(firsts[-1], np.int32)
+    for number in np.flatnonzero(products.mark_shards(found, firsts)[0]).tolist():
+        table[firsts[number] : firsts[number + 1]] = load(number)
+    return np.where(found < 0, found, table.take(found))
 
 
 def nearest(metric: Metric, queries: np.ndarray, rows: np.ndarray, k: int = 1) -> np.ndarray:

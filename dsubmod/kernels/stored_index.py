@@ -63,8 +63,7 @@ class StoredIndex:
         if not metric.sparse:
             index.originals = Originals(partial(self.read, "rows"), layout["first_rows"])
         if layout.get("rough", False):
-            labels = [self.labels(number) for number in range(self.n_shards)]
-            index.rough_labels = np.concatenate(labels)
+            index.rough_labels = self.labels
         if "walk" in layout:
             turn, _, fresh_depth = layout["walk"].tolist()
             index.graph = self.graph(layout, turn, fresh_depth)
