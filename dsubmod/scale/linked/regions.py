@@ -32,6 +32,7 @@ _RANKED_MARGIN = 1.5  # times what a region would give if all its candidates did
 # A region reads the files that hold this share of its edges, up to so many times its share of the
 # link. On text in 18 regions, 8 times cost 1.4% of the score.
 _EDGES_READ, _MOST_SHARES_READ = 0.995, 32
+_FEWEST_IN_BLOCK = 4096  # candidates that are sorted at a time
 _MOST_SWEEPS, _SETTLED = 3, 0.25  # swaps end with a sweep that keeps all but this share of picks
 
 
@@ -136,9 +137,7 @@ class Regions:
                 rates = np.minimum(quotas.maximums, sizes) / np.maximum(sizes, 1)
                 most = np.ceil(factor * rates * quotas.sizes(inside)).astype(np.int64)
                 shares = replace(own.quotas, minimums=np.zeros_like(most), maximums=most)
-            own = replace(
-                own, budget=math.inf, target=None, stop="budget", quotas=shares, outer_reserve=None
-            )
+            own = replace(own, budget=math.inf, target=None, stop="budget", quotas=shares)
             n_ranked = math.ceil(factor * n_missing * inside.mean())
             calls.append((self._merger.pool.batch(items), own, links, n_ranked, alone))
         scores = np.empty(len(self._candidates))
@@ -166,7 +165,7 @@ class Regions:
         own = self._candidates[free]
         items = union(own, others)
         barred = np.flatnonzero(~contains(own, items))
-        return items, replace(self._rest.on(items), excluded=barred)
+        return items, replace(self._rest.on(items), excluded=barred, outer_reserve=None)
 
     def _run(self, step: str, task: Callable[..., Arrays], calls: Sequence[tuple]) -> list[Arrays]:
         workspace, name = self._merger.workspace, f"{self._name}/{step}"
@@ -176,6 +175,25 @@ class Regions:
 
 def _best(problem: Problem, scores: np.ndarray, pace: Pace) -> Outcome:
     """The highest-scoring items that keep the problem's limits, up to the pace."""
-    gains = scores if problem.costs is None else scores * problem.costs
     problem = replace(problem, target=None, optimizer="lazy")
-    return run_greedy(core.Modular(gains), problem, pause=pace.spent, max_picks=pace.n_picks)
+    if problem.costs is not None:
+        return run_greedy(
+            core.Modular(scores * problem.costs), problem, pause=pace.spent, max_picks=pace.n_picks
+        )
+    items = _contenders(problem, scores, int(min(problem.budget, pace.n_picks, len(scores))))
+    outcome = run_greedy(
+        core.Modular(scores[items]), problem.on(items), pause=pace.spent, max_picks=pace.n_picks
+    )
+    return outcome._replace(picks=items[outcome.picks])
+
+
+def _contenders(problem: Problem, scores: np.ndarray, n_picks: int) -> np.ndarray:
+    """As many of each label's best as it can get. Greedy on all would set the client's peak."""
+    quotas, kept, step = problem.quotas, np.empty(0, np.int64), 2 * n_picks + _FEWEST_IN_BLOCK
+    most = np.minimum([n_picks] if quotas is None else quotas.maximums, max(n_picks, 1))
+    for start in range(0, len(scores), step):
+        among = np.append(kept, np.arange(start, min(start + step, len(scores))))
+        among = among[np.argsort(-scores[among], kind="stable")]
+        labels = np.zeros(len(among), int) if quotas is None else quotas.groups[among]
+        kept = among[ranks_in_label(labels) < most[labels]]
+    return np.sort(kept)
