@@ -7,6 +7,10 @@ import os
 import warnings
 
 
+cdef extern from "<time.h>":
+    pass  # for `clock_gettime`; on the stable ABI, Python 3.15's headers leave it out
+
+
 cdef extern from "simd.h" nogil:
     enum:
         QUICK_ROUNDS
