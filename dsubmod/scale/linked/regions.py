@@ -30,7 +30,7 @@ from dsubmod.sources import union
 
 _RANKED_MARGIN = 1.5  # times what a region would give if all its candidates did alike
 # A region reads the files that hold this share of its edges, up to so many times its share of the
-# link. On text in 18 regions, 8 times cost 1.4% of the score.
+# link. On text in 18 regions, 8 times cost 1.1% of the score.
 _EDGES_READ, _MOST_SHARES_READ = 0.995, 32
 _FEWEST_IN_BLOCK = 4096  # candidates that are sorted at a time
 _MOST_SWEEPS, _SETTLED = 3, 0.25  # swaps end with a sweep that keeps all but this share of picks
